@@ -1,0 +1,13 @@
+"""Differentiable filtering on JAX.
+
+The public names are listed in `__init__.pyi`. They load on first use, so that `jkf --help` need not wait for JAX.
+"""
+
+import lazy_loader as _lazy_loader
+
+from jkf.core.xla import allow_fused_loops as _allow_fused_loops
+
+__version__ = "0.1.0"
+__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)
+
+_allow_fused_loops()

@@ -1,0 +1,1 @@
+"""Small-matrix algebra, Gaussian predict and condition, records and their checks."""

@@ -1,0 +1,165 @@
+"""Small-matrix algebra that keeps a `lax.scan` in one compiled kernel.
+
+XLA fuses a loop only if it holds no LAPACK call and no matrix product. Everything here is
+therefore built from elementwise operations while the matrices are small. Factorisations take
+singular matrices and use no square root, so that their derivatives stay finite at a zero variance.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+Carry = TypeVar("Carry")
+
+SMALL = 12
+"""The largest side for which broadcasting beats the library's matrix product."""
+
+_UNROLLED = 2  # beyond this, a loop runs as fast and compiles faster
+
+
+def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`a @ b` for vectors and matrices."""
+    if max(*a.shape, *b.shape) > SMALL:
+        return jnp.matmul(a, b, precision="highest")
+    if b.ndim == 1:
+        return (a * b).sum(-1)
+    return (a[..., None] * b).sum(-2)
+
+
+def outer(a: Float[Array, " n"], b: Float[Array, " m"]) -> Float[Array, "n m"]:
+    return a[:, None] * b
+
+
+def diagonal(P: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
+    """The diagonal, without the gather whose derivative is a scatter."""
+    return jnp.where(jnp.eye(P.shape[-1], dtype=bool), P, 0).sum(-1)
+
+
+def as_matrix(cov: Float[Array, "..."], size: int) -> Float[Array, "... n n"]:
+    """A covariance held as a scalar, a diagonal or a matrix, as a matrix."""
+    return cov if cov.ndim >= 2 else jnp.where(jnp.eye(size, dtype=bool), cov, 0)
+
+
+def symmetric(P: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return (P + P.T) / 2
+
+
+def sandwich(A: Float[Array, "m n"], P: Float[Array, "n n"]) -> Float[Array, "m m"]:
+    """`A P Aᵀ`, exactly symmetric."""
+    return symmetric(dot(dot(A, P), A.T))
+
+
+def reciprocal(x: Float[Array, "..."], usable: Bool[Array, "..."]) -> Float[Array, "..."]:
+    """`1 / x` where `usable` and zero elsewhere, with finite derivatives in both places."""
+    return jnp.where(usable, 1 / jnp.where(usable, x, 1), 0)
+
+
+def root(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The square root, with slope zero instead of infinity at zero."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def rounding() -> float:
+    """The relative size below which the difference of two sums is rounding error."""
+    return 16 * float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def sweep(body: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, rows: Any) -> tuple[Carry, Any]:
+    """`lax.scan` over the rows of small matrices, written out when there are few."""
+    count = len(jax.tree.leaves(rows)[0])
+    if count > _UNROLLED:
+        return jax.lax.scan(body, carry, rows)
+    emitted = []
+    for i in range(count):
+        carry, output = body(carry, jax.tree.map(lambda leaf, i=i: leaf[i], rows))
+        emitted.append(output)
+    return carry, jax.tree.map(lambda *leaves: jnp.stack(leaves), *emitted)
+
+
+class Factor(NamedTuple):
+    """The covariance `L diag(d) Lᵀ`."""
+
+    L: Float[Array, "n m"]
+    d: Float[Array, " m"]
+
+    def dense(self) -> Float[Array, "n n"]:
+        return symmetric(dot(self.L * self.d, self.L.T))
+
+    def root(self) -> Float[Array, "n m"]:
+        """A matrix whose product with its own transpose is the covariance."""
+        return self.L * root(self.d)
+
+
+def ldl(P: Float[Array, "n n"]) -> Factor:
+    """Factor a positive semidefinite matrix, with `L` unit lower triangular."""
+    index = jnp.arange(len(P))
+
+    def eliminate(rest: Array, row: tuple[Array, Array]) -> tuple[Array, Factor]:
+        j, variance = row
+        column = jnp.where(index == j, rest, 0).sum(-1)
+        pivot = jnp.where(index == j, column, 0).sum()
+        usable = jnp.abs(pivot) > rounding() * variance
+        multipliers = jnp.where(index > j, column * reciprocal(pivot, usable), index == j)
+        # A pivot that cancelled becomes exactly zero but keeps its slope.
+        pivot -= jax.lax.stop_gradient(jnp.where(usable, 0, pivot))
+        return rest - outer(multipliers, column), Factor(multipliers, pivot)
+
+    _, (columns, d) = sweep(eliminate, P, (index, diagonal(P)))
+    return Factor(columns.T, d)
+
+
+def compress(*terms: Factor) -> Factor:
+    """The sum of factored covariances as one square factor, without forming the sum.
+
+    This is Thornton's modified weighted Gram-Schmidt.
+    """
+    weights = jnp.concatenate([term.d for term in terms])
+    W = jnp.concatenate([term.L for term in terms], axis=1)
+    index = jnp.arange(len(W))
+
+    def orthogonalise(rest: Array, row: tuple[Array, Array]) -> tuple[Array, Factor]:
+        j, variance = row
+        chosen = jnp.where((index == j)[:, None], rest, 0).sum(0)
+        column = dot(rest, weights * chosen)
+        pivot = jnp.where(index == j, column, 0).sum()
+        usable = pivot > rounding() ** 2 * variance
+        multipliers = jnp.where(index > j, column * reciprocal(pivot, usable), index == j)
+        return rest - outer(multipliers, chosen), Factor(multipliers, pivot)
+
+    _, (columns, d) = sweep(orthogonalise, W, (index, dot(W**2, weights)))
+    return Factor(columns.T, d)
+
+
+def substitute(L: Float[Array, "n n"], b: Float[Array, "n m"]) -> Float[Array, "n m"]:
+    """`L⁻¹ b` for a unit lower triangular `L`."""
+    index = jnp.arange(len(L))
+
+    def eliminate(rest: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        j, column = row
+        solved = jnp.where((index == j)[:, None], rest, 0).sum(0)
+        return rest - outer(column, solved), solved
+
+    return sweep(eliminate, b, (index, L.T))[1]
+
+
+def invert(factor: Factor) -> Float[Array, "n n"]:
+    """The inverse of an `ldl` factor; a generalised inverse if it is singular."""
+    L, d = factor
+    return Factor(substitute(L, jnp.eye(len(L))).T, reciprocal(d, d != 0)).dense()
+
+
+def inverse(P: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """A generalised inverse of a positive semidefinite matrix."""
+    return invert(ldl(P))
+
+
+def select(condition: Bool[Array, ""], if_true: Carry, if_false: Carry) -> Carry:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def all_finite(tree: Any) -> Bool[Array, ""]:
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()

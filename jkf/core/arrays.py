@@ -1,0 +1,163 @@
+"""From what users pass to arrays of a known shape, or to an error that says what to change.
+
+Concrete values stay in NumPy while they are checked: each eager JAX operation would compile a kernel.
+"""
+
+import numbers
+import sys
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+Numbers = Any
+"""A number, a nested list, or a NumPy, JAX or pandas array."""
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_pandas(value: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame | pandas.Index)
+
+
+def float_type() -> type:
+    return np.float64 if jax.config.read("jax_enable_x64") else np.float32
+
+
+def real(name: str, value: Numbers) -> Any:
+    """`value` as a NumPy array of floats, or as a JAX array if it is being traced."""
+    if value is None:
+        raise TypeError(f"{name} is None; pass a number or an array.")
+    try:
+        if is_traced(value):
+            array = jnp.asarray(value)
+        elif is_pandas(value):
+            array = value.to_numpy()
+            if array.dtype == object:
+                array = np.where(np.asarray(value.isna()), np.nan, array)
+        elif isinstance(value, np.ma.MaskedArray):
+            array = value.astype(float).filled(np.nan)
+        else:
+            array = np.asarray(value)
+        if array.dtype.kind in "cmMSU":
+            raise TypeError(f"its type is {array.dtype}")
+        return array.astype(float_type() if is_traced(array) else np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a rectangular array of real numbers, but {error}.") from None
+
+
+def device(array: Any) -> Array:
+    """A checked array as a JAX array of the current float type."""
+    if isinstance(array, np.ndarray | np.generic):
+        # On a CPU, JAX may keep the very buffer that it is given, and the user may write to theirs later.
+        return jax.device_put(np.array(array, float_type()))
+    return array
+
+
+def refuse(name: str, bad: np.ndarray, values: np.ndarray, remedy: str) -> None:
+    """Raise for the first entry at which `bad` is true."""
+    if bad.any():
+        index = np.unravel_index(bad.argmax(), bad.shape)
+        shown = index[:1] if bad.ndim == 2 and bad.shape[1] == 1 else index
+        place = f"{name}[{', '.join(map(str, shown))}]" if bad.size > 1 else name
+        raise ValueError(f"{place} is {str(values[index]).replace('nan', 'NaN')}: {remedy}.")
+
+
+def finite(name: str, value: Numbers, remedy: str = "every entry must be finite") -> Any:
+    array = real(name, value)
+    if not is_traced(array):
+        refuse(name, ~np.isfinite(array), array, remedy)
+    return array
+
+
+def shape_error(name: str, found: tuple[int, ...], wanted: object, remedy: str) -> ValueError:
+    return ValueError(f"{name} has shape {found} but must have shape {wanted}: {remedy}.")
+
+
+def vector(name: str, value: Numbers, size: int | None, meaning: str, varying: bool = False) -> Array:
+    """A vector, or with `varying` also one for each step. A number stands for one entry only."""
+    given = finite(name, value)
+    array = given.reshape(1) if given.ndim == 0 else given
+    if array.ndim > 1 + varying or array.size == 0 or size not in (None, array.shape[-1]):
+        entries = size or len(array)
+        wanted = f"({entries},)" + (f" or (T, {entries})" if varying else "")
+        raise shape_error(name, given.shape, wanted, f"give one entry for each {meaning}")
+    return device(array)
+
+
+def matrix(name: str, value: Numbers, rows: int | None, columns: int | None, meaning: str) -> Array:
+    """A matrix, or a stack of them over time. A 1-D array is the one row or column that can fit."""
+    given = array = finite(name, value)
+    if array.ndim < 2:
+        array = array.reshape((1, -1) if rows in (None, 1) else (-1, 1))
+    if (
+        array.ndim > 3
+        or array.size == 0
+        or rows not in (None, array.shape[-2])
+        or columns not in (None, array.shape[-1])
+    ):
+        sides = f"{rows or 'p'}, {columns or 'm'}"
+        raise shape_error(name, given.shape, f"({sides}) or (T, {sides})", f"it is {meaning}")
+    return device(array)
+
+
+def covariance(name: str, value: Numbers, size: int | None, varying: bool = True, dense: bool = False) -> Array:
+    """A checked covariance: a scalar, a diagonal or a matrix as it came, or with `dense` a matrix."""
+    array = finite(name, value)
+    side = size or (array.shape[-1] if array.ndim else 1)
+    if array.ndim > 2 + varying or array.size == 0 or any(length != side for length in array.shape[-2:]):
+        wanted = f"({side}, {side})" + (f" or (T, {side}, {side})" if varying else "")
+        raise shape_error(name, array.shape, wanted, f"give a matrix, its diagonal of shape ({side},), or one number")
+    if not is_traced(array):
+        check_semidefinite(name, array)
+    if array.ndim >= 2:
+        return device((array + array.swapaxes(-1, -2)) / 2)
+    return device(array * np.eye(side, dtype=array.dtype) if dense else array)
+
+
+def check_semidefinite(name: str, cov: np.ndarray) -> None:
+    variances = cov if cov.ndim < 2 else np.diagonal(cov, axis1=-2, axis2=-1)
+    # A computed matrix may miss zero by rounding; a variance typed in has no such excuse.
+    slack = 0 if cov.ndim < 2 else 4 * np.finfo(float_type()).eps * variances.max(-1, keepdims=True).clip(0)
+    place = name if cov.ndim < 2 or cov.size == 1 else f"diag({name})"
+    refuse(place, variances < -slack, variances, "a variance cannot be negative; in a fit, wrap it in jkf.Positive")
+    if cov.ndim < 2:
+        return
+    # Judged as correlations, so that the units of the entries do not matter.
+    scale = np.sqrt(np.where(variances > 0, variances, np.maximum(slack, np.finfo(float).tiny)))
+    correlation = cov / scale[..., None] / scale[..., None, :]
+    if np.abs(correlation - correlation.swapaxes(-1, -2)).max() > 1e-5:
+        raise ValueError(f"{name} is not symmetric: a covariance equals its transpose. For a factor L, pass L @ L.T.")
+    if np.linalg.eigvalsh(correlation).min() < -1e-5:
+        raise ValueError(
+            f"{name} is not positive semidefinite: its correlations are too large for its variances. "
+            "Reduce them; in a fit, wrap it in jkf.Covariance."
+        )
+
+
+def whole(name: str, value: Any, least: int) -> int:
+    """A Python integer that sets a shape or a count."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, known before tracing, but is {value!r}.")
+    return int(value)
+
+
+def positive(name: str, value: Numbers) -> Array:
+    """One number above zero."""
+    array = finite(name, value)
+    if array.ndim:
+        raise shape_error(name, array.shape, (), "give one number")
+    if not is_traced(array):
+        refuse(name, array <= 0, array, "it must be above zero")
+    return device(array)
+
+
+def choice(name: str, value: Any, *options: str) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, but is {value!r}.")
+    return value
