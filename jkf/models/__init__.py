@@ -1,0 +1,1 @@
+"""Model classes, discretisation, simulation and ready-made models."""

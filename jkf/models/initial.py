@@ -1,0 +1,80 @@
+"""The three kinds of start: known, stationary and diffuse."""
+
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jkf.core.arrays import choice, shape_error, whole
+from jkf.core.gaussian import Belief, Gaussian
+
+
+class Stationary(eqx.Module):
+    """What `"stationary"` stands for: the long-run distribution of the state, with zero input."""
+
+
+class Diffuse(eqx.Module):
+    """A start at which nothing is known of the listed `states`.
+
+    `rest` describes the other states, in their order: a `Gaussian` or `"stationary"`.
+    """
+
+    states: tuple[int, ...] = eqx.field(static=True)
+    rest: Gaussian | Stationary | None
+
+    def __init__(self, states: Sequence[int], rest: Gaussian | str | None = None):
+        self.states = tuple(sorted({whole("each of states", state, 0) for state in states}))
+        if not self.states:
+            raise ValueError("states is empty: list the indexes of the diffuse states, or start from a Gaussian.")
+        if rest is not None and not isinstance(rest, Gaussian):
+            choice("rest, unless it is a Gaussian,", rest, "stationary")
+        self.rest = Stationary() if isinstance(rest, str) else rest
+
+
+Initial = Gaussian | Diffuse | Stationary
+
+
+def checked(initial: Initial | str, n: int) -> Initial:
+    """The start of a model with `n` states."""
+    if not isinstance(initial, Initial):
+        kind = choice("initial, unless it is a Gaussian or a Diffuse,", initial, "diffuse", "stationary")
+        initial = Diffuse(range(n)) if kind == "diffuse" else Stationary()
+    if isinstance(initial, Diffuse) and initial.states[-1] >= n:
+        raise ValueError(f"initial lists state {initial.states[-1]} as diffuse, but the states are 0 to {n - 1}.")
+    others, rest = proper_part(initial, n)
+    if rest is None and others:
+        raise ValueError(f"initial leaves out the states {others}: give Diffuse a `rest`, a Gaussian or 'stationary'.")
+    if isinstance(rest, Gaussian) and len(rest.mean) != len(others):
+        raise shape_error(
+            "initial's mean", rest.mean.shape, (len(others),), "give one entry for each state it describes"
+        )
+    return initial
+
+
+def proper_part(initial: Initial, n: int) -> tuple[list[int], Gaussian | Stationary | None]:
+    """The states that are not diffuse, and their description."""
+    if isinstance(initial, Diffuse):
+        return [i for i in range(n) if i not in initial.states], initial.rest
+    return list(range(n)), initial
+
+
+def belief_of(
+    initial: Initial,
+    n: int,
+    stationary: Callable[[Float[Array, "r n"]], tuple[Array, Array]] | None = None,
+) -> Belief:
+    """`stationary` gives the long-run mean and covariance of the states that a matrix selects."""
+    if isinstance(initial, Gaussian):
+        return Belief(initial.mean, initial.cov)
+    others, rest = proper_part(initial, n)
+    mean, cov, chosen = jnp.zeros(n), jnp.zeros((n, n)), jnp.asarray(np.eye(n)[others])
+    if rest is not None and others:
+        if isinstance(rest, Gaussian):
+            mean, cov = rest.mean, rest.cov
+        else:
+            assert stationary is not None
+            mean, cov = stationary(chosen)
+        mean, cov = mean @ chosen, chosen.T @ cov @ chosen
+    return Belief(mean, cov, jnp.asarray(np.eye(n)[:, initial.states]) if isinstance(initial, Diffuse) else None)

@@ -1,0 +1,72 @@
+"""Regression whose coefficients follow a random walk."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jkf.core.algebra import as_matrix, dot
+from jkf.core.arrays import Numbers, covariance, shape_error
+from jkf.core.gaussian import Affine, Belief, Gaussian
+from jkf.core.record import Record, Sample
+from jkf.models.base import Model, replaced
+from jkf.models.initial import Diffuse, Initial, Stationary, belief_of, checked
+from jkf.models.matrices import output_noise
+
+
+def regression_outputs(u: Any, n: int | None) -> int:
+    """The number of outputs that one sample's regressor implies."""
+    if u is None:
+        raise ValueError("u is missing: a regression takes its regressors as u, of shape (T, n) or (T, p, n).")
+    if u.ndim > 2 or n not in (None, u.shape[-1]):
+        raise shape_error("each sample of u", u.shape, f"({n},) or (p, {n})", "give one regressor for each coefficient")
+    return 1 if u.ndim == 1 else u.shape[0]
+
+
+class RegressionModel(Model):
+    """`x[k+1] = x[k] + w[k]` and `y[k] = u[k] @ x[k] + v[k]`, with the regressors `u` of shape `(T, n)` or `(T, p, n)`.
+
+    With a scalar `Q` and `initial="diffuse"`, the first regressor tells the number of coefficients.
+    """
+
+    Q: Array
+    R: Array
+    initial: Initial | None
+
+    def __init__(self, *, Q: Numbers, R: Numbers, initial: Initial | str):
+        rest = initial.rest if isinstance(initial, Diffuse) else initial
+        if isinstance(rest, Stationary) or (isinstance(rest, str) and rest == "stationary"):
+            raise ValueError("initial is 'stationary', which a random walk never is. Use 'diffuse' or a Gaussian.")
+        n = len(rest.mean) if isinstance(rest, Gaussian) else 0
+        n += len(initial.states) if isinstance(initial, Diffuse) else 0
+        self.Q = covariance("Q", Q, n or None, dense=n > 0)
+        self.R = covariance("R", R, None)
+        n = self.Q.shape[-1] if self.Q.ndim else 0
+        start = checked(initial, n or 1)
+        self.initial = start if n else None
+        if self.horizon is not None:
+            self.check_length(self.horizon)
+
+    @property
+    def states(self) -> int | None:
+        return self.Q.shape[-1] if self.Q.ndim else None
+
+    def prior(self) -> Belief | None:
+        return None if self.initial is None else belief_of(self.initial, self.Q.shape[-1])
+
+    def move(self, x: Float[Array, " n"], sample: Sample, following: Sample) -> Affine:
+        return Affine(x, jnp.eye(len(x)), as_matrix(self.at(sample).Q, len(x)))
+
+    def measure(self, x: Float[Array, " n"], sample: Sample) -> Affine:
+        C = jnp.atleast_2d(sample.u)
+        return Affine(dot(C, x), C, output_noise(self.at(sample).R, len(C)))
+
+    def outputs(self, u: Any, t: Any) -> int:
+        return regression_outputs(u, self.states)
+
+    def varying(self) -> dict[str, Array]:
+        return {name: value for name, value in {"Q": self.Q, "R": self.R}.items() if value.ndim == 3}
+
+    def prepared(self, first: Sample, record: Record | None) -> "RegressionModel":
+        n = first.u.shape[-1]
+        return replaced(self, Q=as_matrix(self.Q, n), initial=Diffuse(range(n))) if self.initial is None else self

@@ -1,0 +1,51 @@
+"""Level, trend and seasons as a linear model (Harvey, 1989)."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jkf.core.arrays import Numbers, covariance, is_traced, positive, shape_error, whole
+from jkf.models.linear import LinearModel
+
+
+def structural_model(
+    *,
+    noise: Numbers,
+    level: Numbers,
+    slope: Numbers = None,
+    seasonal: Numbers = None,
+    period: float | None = None,
+    harmonics: int = 1,
+) -> LinearModel:
+    """A drifting level plus noise, optionally with a drifting slope and seasons, from a diffuse start.
+
+    The first four arguments are variances; zero holds that part fixed. `period` counts samples and need not
+    be whole. The states are the level, the slope, and a pair for each harmonic whose first entry adds to `y`.
+    """
+    from scipy.linalg import block_diag
+
+    if (seasonal is None) != (period is None):
+        raise ValueError("seasonal and period go together: give both the variance and the period, or neither.")
+    if period is None and harmonics != 1:
+        raise ValueError("harmonics is given without seasons: add seasonal and period.")
+    variances = {"noise": noise, "level": level, "slope": slope, "seasonal": seasonal}
+    for name, value in variances.items():
+        if value is not None and (shape := covariance(name, value, None).shape):
+            raise shape_error(name, shape, (), "give one variance")
+
+    blocks = [np.eye(1) if slope is None else np.array([[1.0, 1.0], [0.0, 1.0]])]
+    Q = [level] if slope is None else [level, slope]
+    if period is not None:
+        if is_traced(period):
+            raise TypeError("period must be a plain number. To fit a period, write its rotation in a LinearModel.")
+        positive("period", period)
+        if whole("harmonics", harmonics, 1) > period / 2:
+            raise ValueError(
+                f"harmonics is {harmonics}, but a period of {period} samples shows at most {int(period / 2)}."
+            )
+        for j in range(1, harmonics + 1):
+            cos, sin = np.cos(2 * np.pi * j / period), np.sin(2 * np.pi * j / period)
+            # At half the sampling rate the second state of the pair never reaches the output.
+            blocks.append(-np.eye(1) if 2 * j == period else np.array([[cos, sin], [-sin, cos]]))
+            Q += [seasonal] * len(blocks[-1])
+    C = np.concatenate([np.eye(len(block))[0] for block in blocks])
+    return LinearModel(A=block_diag(*blocks), C=C, Q=jnp.stack(Q) if is_traced(Q) else Q, R=noise, initial="diffuse")
