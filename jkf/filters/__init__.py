@@ -1,0 +1,1 @@
+"""The init/step/run base, the filters, the smoother and the verbs."""

@@ -1,0 +1,121 @@
+"""The `init`, `step` and `run` that every filter and estimator has, and the one scan behind them."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jkf.core.algebra import all_finite
+from jkf.core.arrays import Numbers, is_traced, shape_error
+from jkf.core.record import Record, Sample, one_sample
+from jkf.filters.result import Result, first_bad, warn_if_bad
+from jkf.models.base import Model
+
+State = Any
+"""A named tuple of arrays, with the number of samples seen so far in `k`."""
+
+
+class Filter(eqx.Module):
+    """A recursion over samples. A subclass writes `init` and `advance`; checks, streaming and scans are here."""
+
+    summed: ClassVar[tuple[str, ...]] = ("log_likelihood",)
+    """The fields of an estimate that a result adds up over time."""
+
+    @abc.abstractmethod
+    def init(self) -> State:
+        """The state before any sample."""
+
+    @abc.abstractmethod
+    def advance(self, state: State, sample: Sample) -> tuple[State, Any]:
+        """The new state and the estimate, from a sample that has been checked."""
+
+    @abc.abstractmethod
+    def outputs(self, u: Any, t: Any) -> int:
+        """The number of outputs, given the shapes of one input and one time. Raises if they do not fit."""
+
+    def step(self, state: State, y: Numbers, u: Numbers = None, t: Numbers = None) -> tuple[State, Any]:
+        """Take one sample and return the new state and its estimate. NaN in `y` is a missing value."""
+        sample = one_sample(y, u, t)
+        self.check_resume(state, sample.t, 1)
+        return _step(self, state, sample)
+
+    def run(self, y: Numbers, u: Numbers = None, t: Numbers = None, state: State = None) -> Result:
+        """Scan `step` over a record, from the start or from the `state` of an earlier result."""
+        return self.run_record(Record(y, u, t), state)
+
+    def run_record(self, record: Record, state: State = None) -> Result:
+        self.check_resume(state, record.t, len(record))
+        result = _run(self, state, record)
+        warn_if_bad(result.first_bad_step)
+        return result
+
+    def source(self) -> Model | None:
+        """The model that supplies time-varying matrices, if there is one."""
+        return None
+
+    def prepared(self, state: State, first: Sample, record: Record | None) -> tuple[Self, State]:
+        """The filter and its starting state, once the shapes of the data are known."""
+        return self, self.init() if state is None else state
+
+    def healthy(self, state: State, estimate: Any) -> Bool[Array, ""]:
+        return all_finite((state, estimate.log_likelihood))
+
+    def check_resume(self, state: State, t: Any, steps: int) -> None:
+        """Refuse to go past the end of the time-varying matrices."""
+        model = self.source()
+        horizon = None if model is None else model.horizon
+        if horizon is not None:
+            done = 0 if state is None or is_traced(state.k) else int(state.k)
+            if done + steps > horizon:
+                assert model is not None
+                model.check_length(done + steps)
+
+    def start(self, state: State, samples: Sample, record: Record | None) -> tuple[Self, State, Sample]:
+        """Check stacked samples against the filter, and add the matrices that belong to them."""
+        first = jax.tree.map(lambda leaf: leaf[0], samples)
+        steps, p = len(samples.y), self.outputs(first.u, first.t)
+        if first.y.shape != (p,):
+            found, wanted = (first.y.shape, (p,)) if record is None else (samples.y.shape, (steps, p))
+            raise shape_error("y", found, wanted, f"the model has {p} output(s), and time is the first axis")
+        resumed = state is not None
+        ready, state = self.prepared(state, first, record)
+        model = ready.source()
+
+        def due(entries: Array) -> Array:
+            if not resumed:
+                return entries[:steps]
+            # Under a trace an overrun cannot raise; NaN reports it instead of reusing the last entry.
+            return jnp.take(entries, state.k + jnp.arange(steps), axis=0, mode="fill")
+
+        return ready, state, samples._replace(entries={} if model is None else jax.tree.map(due, model.varying()))
+
+
+def on_one_sample(method: Callable[[Any, State, Sample], Any]) -> Callable[[Any, State, Sample], Any]:
+    """Compile a method that takes a single sample, with the checks of a record around it."""
+
+    @jax.jit
+    def call(self: Filter, state: State, sample: Sample) -> Any:
+        ready, state, samples = self.start(state, jax.tree.map(lambda leaf: leaf[None], sample), None)
+        return method(ready, state, jax.tree.map(lambda leaf: leaf[0], samples))
+
+    return call
+
+
+_step = on_one_sample(lambda self, state, sample: self.advance(state, sample))
+
+
+@jax.jit
+def _run(self: Filter, state: State, record: Record) -> Result:
+    ready, state, samples = self.start(state, record.samples(), record)
+
+    def body(state: State, sample: Sample) -> tuple[State, tuple[Any, Array]]:
+        state, estimate = ready.advance(state, sample)
+        return state, (estimate, ready.healthy(state, estimate))
+
+    state, (estimates, healthy) = jax.lax.scan(body, state, samples)
+    totals = {name: getattr(estimates, name).sum(0) for name in self.summed}
+    return Result(estimates, totals, state, first_bad(healthy))

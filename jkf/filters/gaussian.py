@@ -1,0 +1,239 @@
+"""The cycle of update and prediction. The filters built on it differ only in how they linearise."""
+
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jkf.core.algebra import all_finite, diagonal, ldl, reciprocal
+from jkf.core.arrays import Numbers, is_traced, positive, refuse
+from jkf.core.gaussian import Affine, Belief, propagate
+from jkf.core.record import Record, Sample, one_sample
+from jkf.core.update import Update, condition, log_density
+from jkf.filters.base import Filter, on_one_sample
+from jkf.models.base import Model, replaced
+
+
+class FilterState(NamedTuple):
+    """All that a filter carries from one sample to the next.
+
+    After a step, `mean` and `cov` are the prediction for the next sample in discrete time. In continuous time
+    they are the estimate at the last sample, because the time of the next is not yet known.
+    """
+
+    belief: Any
+    k: Int[Array, ""]
+    last: Any = None  # what the next prediction needs of the last sample
+
+    @property
+    def mean(self) -> Float[Array, " n"]:
+        return self.belief.mean
+
+    @property
+    def cov(self) -> Float[Array, "n n"]:
+        return self.belief.cov
+
+
+class Estimate(NamedTuple):
+    """The state after `y[k]` and before it. A missing channel has a NaN innovation and a zero gain."""
+
+    mean: Float[Array, " n"]
+    cov: Float[Array, "n n"]
+    predicted_mean: Float[Array, " n"]
+    predicted_cov: Float[Array, "n n"]
+    innovation: Float[Array, " p"]
+    innovation_cov: Float[Array, "p p"]
+    gain: Float[Array, "n p"]
+    log_likelihood: Float[Array, ""]
+
+
+class Correction(NamedTuple):
+    """One measurement, with all that the estimate and the smoother draw from it."""
+
+    prior: Belief
+    measurement: Affine
+    innovation: Float[Array, " p"]
+    observed: Bool[Array, " p"]
+    update: Update
+
+    def estimate(self) -> Estimate:
+        prior, posterior = self.prior, self.update.belief
+        V = propagate(prior._replace(spread=prior.P), self.measurement).cov
+        innovation = jnp.where(self.observed, self.innovation, jnp.nan)
+        return Estimate(
+            posterior.mean,
+            posterior.cov,
+            prior.mean,
+            prior.cov,
+            innovation,
+            V,
+            self.update.gain,
+            self.update.log_likelihood,
+        )
+
+
+class GaussianFilter(Filter):
+    """A filter that keeps a Gaussian belief about the state of a model."""
+
+    model: Model
+    square_root: bool = eqx.field(static=True)
+    gate: Float[Array, ""] | None
+
+    def __init__(self, model: Model, square_root: bool = False, *, gate: Numbers = None):
+        if not isinstance(model, Model):
+            raise TypeError(f"model must be a jkf model, such as a LinearModel, but is a {type(model).__name__}.")
+        self.model = model
+        self.square_root = bool(square_root)
+        self.gate = None if gate is None else positive("gate", gate)
+
+    def measurement(self, prior: Belief, sample: Sample) -> Affine:
+        """The measurement as an affine map around the prior mean."""
+        return self.model.measure(prior.mean, sample)
+
+    def transition(self, belief: Belief, sample: Sample, following: Sample, last: Any) -> Affine:
+        """The transition as an affine map around the filtered mean."""
+        return self.model.move(belief.mean, sample, following)
+
+    def condition(self, prior: Belief, measurement: Affine, innovation: Array, observed: Array) -> Update:
+        return condition(prior, measurement, innovation, observed)
+
+    def remembered(self, prior: Belief, sample: Sample) -> Any:
+        """What `transition` needs of an update besides its belief."""
+        if self.model.continuous:
+            return sample._replace(y=None)
+        return sample.y if self.model.correlated else None
+
+    def init(self) -> FilterState:
+        belief = self.model.prior()
+        if belief is not None and self.square_root:
+            belief = belief._replace(spread=ldl(belief.P))
+        return FilterState(belief, jnp.zeros((), int), self.forgotten(belief))
+
+    def forgotten(self, belief: Any) -> Any:
+        """The stand-in for `remembered` while no update waits for its prediction."""
+        return self.model.blank_sample()
+
+    def update(
+        self, state: FilterState, y: Numbers, u: Numbers = None, t: Numbers = None
+    ) -> tuple[FilterState, Estimate]:
+        """The measurement half of `step`: condition the state on `y`."""
+        sample = one_sample(y, u, t)
+        self.check_resume(state, sample.t, 1)
+        return _update(self, state, sample)
+
+    def predict(self, state: FilterState, u: Numbers = None, t: Numbers = None) -> FilterState:
+        """The other half of `step`.
+
+        In discrete time it follows `update` and takes the same `u` and `t`. In continuous time it comes first,
+        and moves the state up to the time `t`, at which the input is `u`.
+        """
+        sample = one_sample(0.0, u, t)
+        self.check_resume(state, sample.t, 1)
+        blank: Any = np.full(self.outputs(sample.u, sample.t), np.nan)
+        return _predict(self, state, sample._replace(y=blank))
+
+    def advance(self, state: FilterState, sample: Sample) -> tuple[FilterState, Estimate]:
+        state, correction, _ = self.cycle(state, sample)
+        return state, correction.estimate()
+
+    def cycle(self, state: FilterState, sample: Sample) -> tuple[FilterState, Correction, Affine]:
+        """One step, and the transition that it made: to this sample in continuous time, from it in discrete time."""
+        if self.model.continuous:
+            state, transition = self.moved(state, sample)
+            state, correction = self.corrected(state, sample)
+        else:
+            state, correction = self.corrected(state, sample)
+            state, transition = self.moved(state, sample)
+        return state, correction, transition
+
+    def corrected(self, state: FilterState, sample: Sample) -> tuple[FilterState, Correction]:
+        prior, sample = state.belief, _timed(state, sample)
+        measurement = self.measurement(prior, sample)
+        innovation, observed = self.innovation(sample, measurement.mean)
+        if self.gate is None:
+            update = self.condition(prior, measurement, innovation, observed)
+        else:
+            outlier, charge = outliers(prior, measurement, innovation, self.gate)
+            sample = sample._replace(y=jnp.where(outlier, jnp.nan, sample.y))
+            update = self.condition(prior, measurement, innovation, observed & ~outlier)
+            update = update._replace(log_likelihood=update.log_likelihood + charge)
+        state = FilterState(update.belief, state.k + self.model.continuous, self.remembered(prior, sample))
+        return state, Correction(prior, measurement, innovation, observed, update)
+
+    def moved(self, state: FilterState, sample: Sample) -> tuple[FilterState, Affine]:
+        sample = _timed(state, sample)
+        if self.model.continuous:
+            # Before the first sample there is no interval to cross.
+            last = state.last._replace(t=jnp.where(jnp.isnan(state.last.t), sample.t, state.last.t))
+            transition = self.transition(state.belief, last, sample, None)
+            return FilterState(propagate(state.belief, transition), state.k, sample._replace(y=None)), transition
+        if self.model.correlated:
+            sample = sample._replace(y=state.last)
+        transition = self.transition(state.belief, sample, sample, state.last)
+        belief = propagate(state.belief, transition)
+        return FilterState(belief, state.k + 1, self.forgotten(belief)), transition
+
+    def innovation(self, sample: Sample, predicted: Array) -> tuple[Float[Array, " p"], Bool[Array, " p"]]:
+        """The innovation, zero where `y` is missing, and which channels were observed."""
+        observed = ~jnp.isnan(sample.y)
+        return jnp.where(
+            observed, self.model.innovation(jnp.where(observed, sample.y, predicted), predicted), 0
+        ), observed
+
+    def source(self) -> Model:
+        return self.model
+
+    def outputs(self, u: Any, t: Any) -> int:
+        return self.model.outputs(u, t)
+
+    def prepared(self, state: Any, first: Sample, record: Record | None) -> tuple[Self, FilterState]:
+        ready = replaced(self, model=self.model.prepared(first, record))
+        fresh = ready.init()
+        if state is None or state.belief is None:
+            return ready, fresh
+        if state.mean.shape != fresh.mean.shape or type(state.belief.spread) is not type(fresh.belief.spread):
+            raise ValueError(
+                "state comes from another kind of filter or model. Pass one from this filter's init, step or run."
+            )
+        return ready, state._replace(last=fresh.last) if state.last is None else state
+
+    def healthy(self, state: FilterState, estimate: Any) -> Bool[Array, ""]:
+        return all_finite((state.belief, estimate.log_likelihood))
+
+    def check_resume(self, state: Any, t: Any, steps: int) -> None:
+        super().check_resume(state, t, steps)
+        if not self.model.continuous or t is None or state is None or state.last is None:
+            return
+        if not is_traced((t, state.last.t)):
+            first, reached = np.asarray(t, state.last.t.dtype).flat[0], np.asarray(state.last.t)
+            refuse("t", first < reached, first, f"times must not decrease, and the state is already at t = {reached}")
+
+
+def outliers(prior: Belief, measurement: Affine, innovation: Array, gate: Array) -> tuple[Bool[Array, " p"], Array]:
+    """The channels more than `gate` standard deviations off, and the log-density at the gate's edge for them.
+
+    Without that charge a fit would gain by shrinking the variances until every sample is an outlier.
+    """
+    variance = diagonal(propagate(prior, measurement).cov)
+    bounded = jnp.isfinite(variance) & (variance > 0)
+    outlier = innovation**2 * reciprocal(variance, bounded) > gate**2
+    return outlier, jnp.where(outlier, log_density(gate**2, jnp.log(jnp.where(outlier, variance, 1)), 1), 0).sum()
+
+
+def _timed(state: FilterState, sample: Sample) -> Sample:
+    return sample._replace(t=state.k) if sample.t is None else sample
+
+
+@on_one_sample
+def _update(self: GaussianFilter, state: FilterState, sample: Sample) -> tuple[FilterState, Estimate]:
+    if self.model.continuous:
+        return self.advance(state, sample)  # After `predict` to the same time, the interval is empty.
+    state, correction = self.corrected(state, sample)
+    return state, correction.estimate()
+
+
+@on_one_sample
+def _predict(self: GaussianFilter, state: FilterState, sample: Sample) -> FilterState:
+    return self.moved(state, sample)[0]

@@ -1,0 +1,54 @@
+"""What a run returns."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from jkf.core.arrays import is_traced
+
+
+class NonFiniteWarning(RuntimeWarning):
+    """A run met NaN or infinity."""
+
+
+class Result(eqx.Module):
+    """The estimates of every step, stacked along time: each field of `estimates` is an attribute here too.
+
+    `state` resumes the run. `first_bad_step` indexes the first sample at which the run turned non-finite, and
+    is -1 if it never did. `totals` holds the sums over the run, such as `log_likelihood`; their terms are in
+    `estimates`.
+    """
+
+    estimates: Any
+    totals: dict[str, Array]
+    state: Any
+    first_bad_step: Int[Array, ""]
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and "totals" in vars(self):
+            if name in self.totals:
+                return self.totals[name]
+            if name in self.estimates._fields:
+                return getattr(self.estimates, name)
+        raise AttributeError(f"the result has no field {name!r}")
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self.totals, *self.estimates._fields]
+
+
+def first_bad(healthy: Bool[Array, " T"]) -> Int[Array, ""]:
+    return jnp.where(healthy.all(), -1, jnp.argmin(healthy))
+
+
+def warn_if_bad(step: Int[Array, ""]) -> None:
+    if not is_traced(step) and int(step) >= 0:
+        warnings.warn(
+            f"The run turned non-finite at step {int(step)}. Look there for a function that returns NaN, a state that "
+            "overflows, or data that a model without noise cannot have produced. If the problem is only "
+            "ill-conditioned, use float64 or square_root=True.",
+            NonFiniteWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,104 @@
+"""The gain and covariance at which the filter of a time-invariant model settles."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jkf.core.algebra import as_matrix, dot, sandwich
+from jkf.core.arrays import is_traced
+from jkf.core.gaussian import Affine, Belief, propagate
+from jkf.core.record import Sample
+from jkf.core.riccati import RiccatiMap, lyapunov
+from jkf.core.update import Update, condition
+from jkf.models.linear import LinearModel
+
+
+class SteadyState(NamedTuple):
+    """`gain` corrects the estimate. `predictor_gain` corrects the next prediction: it is `A K` where `S = 0`."""
+
+    gain: Float[Array, "n p"]
+    predictor_gain: Float[Array, "n p"]
+    cov: Float[Array, "n n"]
+    predicted_cov: Float[Array, "n n"]
+    innovation_cov: Float[Array, "p p"]
+
+
+def _maps(model: LinearModel) -> tuple[Affine, Affine]:
+    sample, x = Sample(jnp.zeros(model.C.shape[-2])), jnp.zeros(model.states)
+    return model.measure(x, sample), model.move(x, sample, sample)
+
+
+def _update(P: Array, measurement: Affine) -> Update:
+    p = len(measurement.mean)
+    return condition(Belief(jnp.zeros(len(P)), P), measurement, jnp.zeros(p), jnp.ones(p, bool))
+
+
+class Gains(NamedTuple):
+    """One step of the Riccati recursion from `predicted_cov`. `peak` is the log-density of a zero innovation."""
+
+    gain: Float[Array, "n p"]
+    predictor_gain: Float[Array, "n p"]
+    cov: Float[Array, "n n"]
+    predicted_cov: Float[Array, "n n"]
+    innovation_cov: Float[Array, "p p"]
+    next_cov: Float[Array, "n n"]
+    precision: Float[Array, "p p"]
+    peak: Float[Array, ""]
+
+
+def gains_at(model: LinearModel, P: Float[Array, "n n"]) -> Gains:
+    measurement, transition = _maps(model)
+    update = _update(P, measurement)
+    predictor_gain = dot(model.A, update.gain)
+    if model.S is not None:
+        predictor_gain += dot(model.S if model.G is None else dot(model.G, model.S), update.precision)
+    V, next_cov = propagate(Belief(transition.mean, P), measurement).P, propagate(update.belief, transition).P
+    return Gains(update.gain, predictor_gain, update.belief.P, P, V, next_cov, update.precision, update.log_likelihood)
+
+
+def steady_state(model: LinearModel) -> SteadyState:
+    """Solve the algebraic Riccati equation, differentiably. `Q` and `R` may be singular.
+
+    Where no stabilising solution exists this raises, or under a trace returns NaN.
+    """
+    if not isinstance(model, LinearModel):
+        raise TypeError(
+            f"model must be a LinearModel, but is a {type(model).__name__}. Discretise a continuous one first."
+        )
+    if names := [name.lstrip("_") for name in model.varying()]:
+        raise ValueError(f"model has no steady state, because {' and '.join(names)} varies in time. Make it constant.")
+    steady = _solve(model)
+    if not is_traced(steady) and not jnp.isfinite(steady.predicted_cov).all():
+        raise ValueError(
+            "model has no steady state: A has a mode that does not decay and that C cannot see, or one on the unit "
+            "circle that Q does not drive. Measure that mode, or give it process noise."
+        )
+    return steady
+
+
+@jax.jit
+def _solve(model: LinearModel) -> SteadyState:
+    """Newton's method (Hewer, 1971), which needs no inverse of `R` and squares its error at each step."""
+
+    def newton(model: LinearModel, P: Array) -> Array:
+        measurement, (_, A, Q) = _maps(model)
+        K, C = dot(A, _update(P, measurement).gain), measurement.matrix
+        return lyapunov(A - dot(K, C), Q + sandwich(K, as_matrix(measurement.noise, len(C))))
+
+    frozen = jax.lax.stop_gradient(model)
+    P = jax.lax.fori_loop(0, 50, lambda _, P: newton(frozen, P), _upper_bound(frozen))
+    # From the solution, two more steps make the derivatives exact up to the third.
+    gains = gains_at(model, jax.lax.fori_loop(0, 2, lambda _, P: newton(model, P), P))
+    return SteadyState(*(getattr(gains, name) for name in SteadyState._fields))
+
+
+def _upper_bound(model: LinearModel) -> Float[Array, "n n"]:
+    """The steady covariance with more noise on every state and output, whose gain is sure to stabilise."""
+    (_, C, R), (_, A, Q) = _maps(model)
+    R = as_matrix(R, len(C))
+    seen = jnp.sum(C**2)
+    extra = jnp.trace(Q) + jnp.trace(R) / jnp.where(seen > 0, seen, 1)
+    R += jnp.diag(jnp.diag(R) + extra * jnp.sum(C**2, axis=1))
+    return RiccatiMap(A, C.T @ jnp.linalg.pinv(R, hermitian=True) @ C, Q + extra * jnp.eye(len(A))).limit()
