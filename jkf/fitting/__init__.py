@@ -1,0 +1,1 @@
+"""Constraints, objectives, the optimisation loop, uncertainty and the result of a fit."""

@@ -1,0 +1,145 @@
+"""Constraints on parameters, each a smooth map from unconstrained coordinates of order one."""
+
+import abc
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jkf.core.algebra import Factor, dot, ldl
+from jkf.core.arrays import Numbers, covariance, device, finite, is_traced, real, refuse, shape_error
+
+
+class Constraint(eqx.Module):
+    """A starting value, and the set in which a fit may move it."""
+
+    value: Array
+
+    @abc.abstractmethod
+    def at(self, theta: Float[Array, " size"]) -> Array:
+        """The parameter at these coordinates."""
+
+    def origin(self) -> Float[Array, " size"]:
+        """The coordinates of the starting value."""
+        return jnp.zeros(len(self.logarithmic()))
+
+    def logarithmic(self) -> np.ndarray:
+        """For each coordinate, whether it nears a bound exponentially."""
+        return np.ones(self.value.size, bool)
+
+    def restarted(self, value: Numbers) -> Self:
+        """The same constraint from another starting value."""
+        return type(self)(value)
+
+
+class Free(Constraint):
+    """A plain number or array. With `scaled`, each entry is measured in units of its own start."""
+
+    scaled: bool = eqx.field(static=True)
+
+    def __init__(self, value: Numbers, scaled: bool = True, name: str = "a parameter"):
+        self.value = device(finite(name, value, "start from a finite value"))
+        self.scaled = scaled
+
+    def _unit(self) -> Array:
+        return jnp.where((self.value != 0) & self.scaled, jnp.abs(self.value), 1)
+
+    def at(self, theta: Float[Array, " size"]) -> Array:
+        return self._unit() * theta.reshape(self.value.shape)
+
+    def origin(self) -> Float[Array, " size"]:
+        return (self.value / self._unit()).ravel()
+
+    def logarithmic(self) -> np.ndarray:
+        return np.zeros(self.value.size, bool)
+
+    def restarted(self, value: Numbers) -> Self:
+        return type(self)(value, self.scaled)
+
+
+class Positive(Constraint):
+    """A number or array that stays above zero."""
+
+    def __init__(self, value: Numbers):
+        value = finite("Positive's value", value)
+        if not is_traced(value):
+            refuse("Positive's value", value <= 0, value, "start above zero, or hold it with jkf.Fixed")
+        self.value = device(value)
+
+    def at(self, theta: Float[Array, " size"]) -> Array:
+        return self.value * jnp.exp(theta.reshape(self.value.shape))
+
+
+class Bounded(Constraint):
+    """A number or array that stays between `low` and `high`, one of which may be infinite."""
+
+    low: Array
+    high: Array
+
+    def __init__(self, value: Numbers, low: Numbers, high: Numbers):
+        value, low, high = finite("Bounded's value", value), real("low", low), real("high", high)
+        for name, bound in {"low": low, "high": high}.items():
+            if bound.shape not in ((), value.shape):
+                raise shape_error(name, bound.shape, value.shape, "give one bound, or one for each entry")
+        if not is_traced((value, low, high)):
+            inside = (low < value) & (value < high)
+            refuse("Bounded's value", ~inside, value, f"start strictly between low ({low}) and high ({high})")
+            if (np.isinf(low) & np.isinf(high)).any():
+                raise ValueError("low and high are both infinite. Pass a plain number for a free parameter.")
+        self.value, self.low, self.high = device(value), device(low), device(high)
+
+    def at(self, theta: Float[Array, " size"]) -> Array:
+        theta = theta.reshape(self.value.shape)
+        no_low, no_high = jnp.isinf(self.low), jnp.isinf(self.high)
+        low, high = jnp.where(no_low, self.value - 1, self.low), jnp.where(no_high, self.value + 1, self.high)
+        below, above = self.value - low, high - self.value
+        logit = theta + jnp.log(below / above)
+        # Measured from the nearer bound, so that the distance to it keeps its digits.
+        between = jnp.where(
+            logit < 0, low + (high - low) * jax.nn.sigmoid(logit), high - (high - low) * jax.nn.sigmoid(-logit)
+        )
+        return jnp.where(
+            no_high, low + below * jnp.exp(theta), jnp.where(no_low, high - above * jnp.exp(-theta), between)
+        )
+
+    def restarted(self, value: Numbers) -> Self:
+        return type(self)(value, self.low, self.high)
+
+
+class Covariance(Constraint):
+    """A matrix that stays symmetric and positive definite. A vector starts it as a diagonal matrix."""
+
+    def __init__(self, value: Numbers):
+        self.value = covariance("Covariance's value", value, None, varying=False, dense=True)
+        if not is_traced(self.value):
+            try:
+                np.linalg.cholesky(self.value)
+            except np.linalg.LinAlgError:
+                raise ValueError("Covariance's value is singular: start from a positive definite matrix.") from None
+
+    def at(self, theta: Float[Array, " size"]) -> Array:
+        n = len(self.value)
+        L, d = ldl(self.value)
+        mixing = jnp.eye(n).at[np.tril_indices(n, -1)].set(theta[n:])
+        return Factor(dot(L * jnp.sqrt(d), mixing), jnp.exp(theta[:n])).dense()
+
+    def logarithmic(self) -> np.ndarray:
+        n = len(self.value)
+        return np.arange(n * (n + 1) // 2) < n
+
+
+class Fixed(Constraint):
+    """A value that the fit passes on untouched. The optimiser never sees it."""
+
+    def __init__(self, value: Any):
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        self.value = jnp.asarray(array) if array.dtype.kind in "biu" else device(real("Fixed's value", value))
+
+    def at(self, theta: Float[Array, " size"]) -> Array:
+        return self.value
+
+    def logarithmic(self) -> np.ndarray:
+        return np.zeros(0, bool)

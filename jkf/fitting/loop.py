@@ -1,0 +1,120 @@
+"""The one optimisation loop: evaluate the objective, then let an optax transformation move."""
+
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float, Int
+
+from jkf.core.algebra import all_finite, select
+from jkf.core.progress import report
+
+Tolerance = Callable[[Float[Array, ""]], Float[Array, ""]]
+"""The decrease that is too small to go after, given the objective's value."""
+
+
+class Stop(enum.IntEnum):
+    """Why a search ended."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    STEP_LIMIT = 2
+    STALLED = 3
+    NON_FINITE = 4
+    BAD_START = 5
+
+
+class Point(NamedTuple):
+    x: Float[Array, " size"]
+    value: Float[Array, ""]
+    grad: Float[Array, " size"]
+
+
+class Search(NamedTuple):
+    """The state of a transformation that `minimise` can drive: it keeps its best point and says when to stop."""
+
+    best: Point
+    stop: Int[Array, ""]
+    inner: Any
+
+
+def begin(x: Float[Array, " size"], inner: Any) -> Search:
+    return Search(Point(x, jnp.full((), jnp.inf, x.dtype), jnp.zeros_like(x)), first_stop(), inner)
+
+
+def first_stop(*cases: tuple[Bool[Array, ""] | bool, Any]) -> Int[Array, ""]:
+    """The reason of the first case that holds, or `RUNNING`."""
+    stop = jnp.zeros((), jnp.int32)
+    for holds, reason in reversed(cases):
+        stop = jnp.where(holds, jnp.asarray(int(reason) if isinstance(reason, Stop) else reason, jnp.int32), stop)
+    return stop
+
+
+def minimise(
+    value_and_grad: Callable[[Array], tuple[Array, Array]],
+    x: Float[Array, " size"],
+    method: optax.GradientTransformationExtraArgs,
+    max_steps: int | Int[Array, ""],
+    ticket: Any = None,
+) -> tuple[Point, Int[Array, ""], Int[Array, ""]]:
+    """The best finite point, the reason for stopping and the number of evaluations.
+
+    A step is one evaluation, trial points included, so the objective is compiled once and its cost is bounded.
+    """
+
+    def step(carry: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
+        x, search, steps = carry
+        value, grad = value_and_grad(x)
+        move, search = method.update(grad, search, x, value=value)
+        report(ticket, objective=search.best.value)
+        stop = first_stop(
+            (jnp.isinf(search.best.value), Stop.BAD_START),
+            (search.stop != int(Stop.RUNNING), search.stop),
+            (steps + 1 >= max_steps, Stop.STEP_LIMIT),
+        )
+        return x + move, search._replace(stop=stop), steps + 1
+
+    start: tuple[Any, Any, Array] = (x, method.init(x), jnp.zeros((), jnp.int32))
+    _, search, steps = jax.lax.while_loop(lambda carry: carry[1].stop == int(Stop.RUNNING), step, start)
+    return search.best, search.stop, steps
+
+
+class _Guard(NamedTuple):
+    state: Any
+    last_finite: Float[Array, " size"]
+    idle: Int[Array, ""]  # steps since the last improvement
+    blocked: Bool[Array, ""]  # whether one of those met a non-finite value
+
+
+def guarded(
+    optimizer: optax.GradientTransformation,
+    objective: Callable[[Array], Array],
+    tolerance: Tolerance,
+    patience: int = 200,
+) -> optax.GradientTransformationExtraArgs:
+    """Any optax optimiser, made to halve a step that lands on a non-finite point and to stop when it gains no more."""
+    inner = optax.with_extra_args_support(optimizer)
+
+    def init(x: Any) -> Any:
+        return begin(x, _Guard(inner.init(x), x, jnp.zeros((), int), jnp.zeros((), bool)))
+
+    def update(grad: Any, search: Any, x: Any = None, *, value: Any = None, **_: Any) -> tuple[Any, Any]:
+        guard, trial = search.inner, Point(x, value, grad)
+        finite = all_finite(trial)
+        move, state = inner.update(grad, guard.state, x, value=value, grad=grad, value_fn=objective)
+        improved = finite & (value < search.best.value - tolerance(value))
+        guard = _Guard(
+            select(finite, state, guard.state),
+            jnp.where(finite, x, guard.last_finite),
+            jnp.where(improved, 0, guard.idle + 1),
+            ~improved & (guard.blocked | ~finite),
+        )
+        spent = guard.idle >= patience
+        stop = first_stop((spent & guard.blocked, Stop.NON_FINITE), (spent, Stop.STALLED))
+        best = select(finite & (value < search.best.value), trial, search.best)
+        return select(finite, move, (guard.last_finite - x) / 2), Search(best, stop, guard)
+
+    return optax.GradientTransformationExtraArgs(init, update)

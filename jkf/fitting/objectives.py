@@ -1,0 +1,90 @@
+"""What a fit minimises, summed over its records."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jkf.core.arrays import choice, shape_error
+from jkf.core.packed import Packed
+from jkf.core.record import Record
+from jkf.filters import totals, verbs
+from jkf.filters.totals import log_likelihood_term, squared_innovation
+from jkf.fitting.batches import Batches
+
+
+def _scalar(name: str, value: Any) -> Float[Array, ""]:
+    if jnp.shape(value):
+        raise shape_error(f"what {name} returns", jnp.shape(value), (), "return one number, such as a sum")
+    return jnp.asarray(value, float)
+
+
+class Objective(eqx.Module):
+    """The negative log-likelihood, the innovation cost or the user's own cost, less the log of a prior."""
+
+    kind: str = eqx.field(static=True)
+    build: Packed
+    custom: Packed
+    prior: Packed | None
+    batches: Batches
+
+    def __init__(self, build: Callable[[Any], Any], objective: Any, prior: Any, records: list[Record]):
+        if objective is verbs.log_likelihood or objective is verbs.innovation_cost:
+            objective = "likelihood" if objective is verbs.log_likelihood else "innovations"
+        self.kind = (
+            "custom"
+            if callable(objective)
+            else choice("objective, unless it is a function,", objective, "likelihood", "innovations")
+        )
+        if prior is not None and (self.kind == "innovations" or not callable(prior)):
+            raise ValueError(
+                "prior must be a function from params to a log-density, added to a likelihood. "
+                "To penalise the innovation cost, pass a function as objective."
+            )
+        self.build, self.custom = Packed(build), Packed(objective)
+        self.prior = None if prior is None else Packed(prior)
+        self.batches = Batches(records, pad=self.kind != "custom")
+
+    def __call__(self, params: Any) -> Float[Array, ""]:
+        if self.kind == "likelihood":
+            cost = -self.log_likelihood(params)
+        elif self.kind == "innovations":
+            cost = self._total(params, squared_innovation)
+        else:
+            model = self.build(params)
+            cost = self.batches.sum(
+                lambda record: _scalar("objective", self.custom(model, record.y, record.u, record.t))
+            )
+        return cost if self.prior is None else cost - _scalar("prior", self.prior(params))
+
+    def _total(self, params: Any, term: Callable[..., Array]) -> Float[Array, ""]:
+        chosen = verbs.as_filter(self.build(params))
+        return self.batches.sum(lambda record: totals.total(chosen, record, term))
+
+    def log_likelihood(self, params: Any) -> Float[Array, ""]:
+        return self._total(params, log_likelihood_term)
+
+    def unit(self, value: Float[Array, ""]) -> Float[Array, ""]:
+        """The change in the objective that weighs as much as one unit of log-likelihood."""
+        return (
+            jnp.ones(()) if self.kind == "likelihood" else 2 * jnp.abs(value) / jnp.maximum(self.batches.observed(), 1)
+        )
+
+    def scores(
+        self, params_at: Callable[[Array], Any], theta: Float[Array, " size"]
+    ) -> Float[Array, "size size"] | None:
+        """For the innovation cost, the sum over the samples of the outer product of each one's gradient."""
+        if self.kind != "innovations":
+            return None
+
+        def outer_product(record: Record) -> Array:
+            def terms(theta: Array) -> Array:
+                return totals.terms(verbs.as_filter(self.build(params_at(theta))), record, squared_innovation)
+
+            slopes = jax.lax.map(lambda v: jax.jvp(terms, (theta,), (v,))[1], jnp.eye(len(theta)))
+            return slopes @ slopes.T
+
+        return self.batches.sum(outer_product)

@@ -1,0 +1,123 @@
+"""A pytree of parameters as one vector of unconstrained coordinates."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jkf.core.arrays import is_pandas, shape_error
+from jkf.core.packed import Packed
+from jkf.fitting.constraints import Constraint, Fixed, Free
+from jkf.models.base import replaced
+
+
+def _is_constraint(node: Any) -> bool:
+    return isinstance(node, Constraint)
+
+
+def _name(path: Any) -> str:
+    parts = jax.tree_util.keystr(path, simple=True, separator=".")
+    return parts if parts and not parts[0].isdigit() else "params" + jax.tree_util.keystr(path)
+
+
+def _constrained(params: Any, scaled: bool = True) -> Any:
+    """`params` with every plain number made `Free`. The weights of a module are on a common scale already."""
+
+    def wrap(path: Any, node: Any) -> Any:
+        if isinstance(node, eqx.Module) and not _is_constraint(node):
+            return _constrained(node, scaled=False)
+        # A module's plain Python numbers and integer arrays are its settings.
+        numeric = (eqx.is_array_like(node) or is_pandas(node)) if scaled else eqx.is_inexact_array(node)
+        return Free(node, scaled, _name(path)) if numeric and not isinstance(node, bool) else node
+
+    stop = (lambda node: isinstance(node, eqx.Module)) if scaled else _is_constraint
+    return jax.tree_util.tree_map_with_path(wrap, params, is_leaf=stop)
+
+
+class Space(eqx.Module):
+    """The user's `params`: its constraints, and the tree that they hang in."""
+
+    constraints: list[Constraint]
+    frame: Packed  # the tree, with the numbers of the constraints in their places
+    places: tuple[int, ...] = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, params: Any):
+        pairs, structure = jax.tree_util.tree_flatten_with_path(_constrained(params), is_leaf=_is_constraint)
+        self.places = tuple(i for i, (_, leaf) in enumerate(pairs) if _is_constraint(leaf))
+        self.constraints = [pairs[i][1] for i in self.places]
+        self.names = tuple(_name(pairs[i][0]) for i in self.places)
+        self.frame = Packed(jax.tree.unflatten(structure, [0 if _is_constraint(leaf) else leaf for _, leaf in pairs]))
+        if not self.constraints or not self.size:
+            raise ValueError("params has nothing to fit: give at least one number that is not Fixed.")
+
+    @property
+    def logarithmic(self) -> np.ndarray:
+        return np.concatenate([constraint.logarithmic() for constraint in self.constraints])
+
+    @property
+    def size(self) -> int:
+        return len(self.logarithmic)
+
+    def origin(self) -> Float[Array, " size"]:
+        return jnp.concatenate([constraint.origin() for constraint in self.constraints])
+
+    def tree(self, leaves: list[Any]) -> Any:
+        """A pytree shaped like `params`, from one array for each constraint."""
+        others, structure = jax.tree.flatten(self.frame.unpack())
+        filled = dict(zip(self.places, leaves, strict=True))
+        return jax.tree.unflatten(structure, [filled.get(i, other) for i, other in enumerate(others)])
+
+    def leaves(self, theta: Float[Array, " size"]) -> list[Array]:
+        ends = np.cumsum([len(constraint.logarithmic()) for constraint in self.constraints])
+        return [
+            constraint.at(part) for constraint, part in zip(self.constraints, jnp.split(theta, ends[:-1]), strict=True)
+        ]
+
+    def at(self, theta: Float[Array, " size"]) -> Any:
+        return self.tree(self.leaves(theta))
+
+    def start(self) -> Any:
+        return self.tree([constraint.value for constraint in self.constraints])
+
+    def entries(self, theta: Float[Array, " size"]) -> Float[Array, " entries"]:
+        """Every entry of every parameter, in the user's units and in the order of `labels`."""
+        return jnp.concatenate([leaf.ravel().astype(theta.dtype) for leaf in self.leaves(theta)])
+
+    def split(self, entries: Array) -> list[Array]:
+        ends = np.cumsum([constraint.value.size for constraint in self.constraints])
+        parts = jnp.split(entries, ends[:-1])
+        return [part.reshape(constraint.value.shape) for constraint, part in zip(self.constraints, parts, strict=True)]
+
+    def labels(self) -> tuple[str, ...]:
+        return tuple(
+            name + (str(list(index)) if index else "")
+            for name, constraint in zip(self.names, self.constraints, strict=True)
+            for index in np.ndindex(constraint.value.shape)
+        )
+
+    def fixed(self) -> tuple[bool, ...]:
+        return tuple(
+            isinstance(constraint, Fixed) for constraint in self.constraints for _ in range(constraint.value.size)
+        )
+
+    def restarted(self, params: Any) -> "Space":
+        """The same constraints, started at the values in `params`. Fixed values stay as they are."""
+        try:
+            nodes = jax.tree.structure(self.frame.unpack()).flatten_up_to(params)
+        except ValueError as error:
+            raise ValueError(f"each of starts must have the structure of params, but: {error}") from None
+        constraints = []
+        for name, old, i in zip(self.names, self.constraints, self.places, strict=True):
+            new = (
+                old
+                if isinstance(old, Fixed)
+                else old.restarted(nodes[i].value if _is_constraint(nodes[i]) else nodes[i])
+            )
+            if new.value.shape != old.value.shape:
+                raise shape_error(f"{name} in starts", new.value.shape, old.value.shape, "match params")
+            constraints.append(new)
+        return replaced(self, constraints=constraints)
