@@ -1,0 +1,29 @@
+from .analysis.plots import plot_band as plot_band
+from .core.gaussian import Gaussian as Gaussian
+from .core.record import Record as Record
+from .filters.information import InformationFilter as InformationFilter
+from .filters.kalman import KalmanFilter as KalmanFilter
+from .filters.result import NonFiniteWarning as NonFiniteWarning
+from .filters.result import Result as Result
+from .filters.steady import steady_state as steady_state
+from .filters.verbs import filter as filter
+from .filters.verbs import forecast as forecast
+from .filters.verbs import innovation_cost as innovation_cost
+from .filters.verbs import log_likelihood as log_likelihood
+from .filters.verbs import simulate as simulate
+from .filters.verbs import smooth as smooth
+from .fitting.constraints import Bounded as Bounded
+from .fitting.constraints import Covariance as Covariance
+from .fitting.constraints import Fixed as Fixed
+from .fitting.constraints import Positive as Positive
+from .fitting.fit import ConvergenceWarning as ConvergenceWarning
+from .fitting.fit import fit as fit
+from .fitting.result import Fit as Fit
+from .io.datasets import load_co2 as load_co2
+from .io.datasets import load_nile as load_nile
+from .models.initial import Diffuse as Diffuse
+from .models.linear import LinearModel as LinearModel
+from .models.regression import RegressionModel as RegressionModel
+from .models.structural import structural_model as structural_model
+
+__version__: str

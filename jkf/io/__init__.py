@@ -1,0 +1,1 @@
+"""Tables, saved fits and the bundled data."""
