@@ -5,7 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jkf.core.algebra import Factor, as_matrix, compress, dot, ldl, rounding, symmetric
 from jkf.core.arrays import Numbers, covariance, vector
@@ -33,6 +33,10 @@ class Belief(NamedTuple):
     def P(self) -> Float[Array, "n n"]:
         """The finite part of the covariance."""
         return self.spread.dense() if isinstance(self.spread, Factor) else symmetric(self.spread)
+
+    @property
+    def is_diffuse(self) -> Bool[Array, ""]:
+        return jnp.zeros((), bool) if self.diffuse is None else (self.diffuse != 0).any()
 
     @property
     def cov(self) -> Float[Array, "n n"]:

@@ -33,9 +33,7 @@ class InformationFilter(GaussianFilter):
             weighted = dot(C.T, R_inverse)
             squares = dot(innovation, dot(R_inverse, innovation))
         spread = ldl(prior.P)
-        regular = (spread.d > 0).all() & ((variances > 0) == observed).all()
-        if prior.diffuse is not None:
-            regular &= (prior.diffuse == 0).all()
+        regular = (spread.d > 0).all() & ((variances > 0) == observed).all() & ~prior.is_diffuse
 
         def add_information() -> Update:
             # Under vmap both branches run, and this one must stay finite where it is not wanted.

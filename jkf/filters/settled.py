@@ -44,9 +44,7 @@ def with_shortcut(model: LinearModel, state: Any, full_block: Block, term: Term)
     def block(carry: Settling, samples: Sample, active: Array) -> tuple[Settling, Array]:
         state = carry.state
         gains = gains_at(model, state.belief.P)
-        complete = active.all() & ~jnp.isnan(samples.y).any()
-        if state.belief.diffuse is not None:
-            complete &= (state.belief.diffuse == 0).all()
+        complete = active.all() & ~jnp.isnan(samples.y).any() & ~state.belief.is_diffuse
 
         def coast() -> tuple[Settling, Array]:
             moved, total = _coast(model, gains, state, samples, term)

@@ -16,7 +16,9 @@ from jkf.core.gaussian import Affine, Belief, exact_dot
 from jkf.core.record import Record, Sample
 from jkf.core.update import condition, masked
 from jkf.filters.gaussian import Correction, FilterState, GaussianFilter
+from jkf.filters.kalman import KalmanFilter
 from jkf.filters.result import first_bad
+from jkf.models.base import replaced
 
 
 class Smoothed(NamedTuple):
@@ -64,15 +66,19 @@ def _backward(carry: tuple[Belief, _Adjoint], step: tuple[_Stored, Affine, Array
     smoothed = Belief(filtered.mean + dot(P, adjoint.score), P - sandwich(P, adjoint.information), filtered.diffuse)
 
     subtracted = dot(jnp.abs(P), jnp.sqrt(jnp.abs(diagonal(adjoint.information)))) ** 2
-    accurate = (subtracted * rounding() ** 0.3 <= diagonal(smoothed.P)).all()
-    if filtered.diffuse is not None:
-        accurate &= (filtered.diffuse == 0).all()
+    accurate = (subtracted * rounding() ** 0.3 <= diagonal(smoothed.P)).all() & ~filtered.is_diffuse
     smoothed = jax.lax.cond(accurate | final, lambda: smoothed, lambda: _rauch_step(filtered, transition, later))
     return (smoothed, jax.tree.map(jnp.add, own, adjoint.through(kept))), (smoothed.mean, smoothed.cov)
 
 
 @jax.jit
 def smooth_record(filter: GaussianFilter, record: Record) -> Smoothed:
+    # Several diffuse states that the first samples barely separate leave huge variances; factors keep their digits.
+    prior = filter.init().belief
+    if isinstance(filter, KalmanFilter) and (
+        prior is None or (prior.diffuse is not None and prior.diffuse.shape[1] > 2)
+    ):
+        filter = replaced(filter, square_root=True)
     ready, state, samples = filter.start(None, record.samples(), record)
 
     def forward(state: FilterState, sample: Sample) -> tuple[FilterState, Any]:

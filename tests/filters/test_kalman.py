@@ -62,6 +62,8 @@ def test_a_partly_diffuse_start_matches_generalised_least_squares(form, seed):
 @given(seed=seeds)
 def test_random_models_match_statsmodels(n, p, diffuse, seed):
     M, y, u = random_problem(seed, n=n, p=p, steps=30, correlated=False)
+    if diffuse:  # Where A varies during a diffuse start, statsmodels' smoother departs from the dense Gaussian.
+        M["A"][:] = M["A"][0]
     peer = KalmanSmoother(k_endog=p, k_states=n, k_posdef=2, tolerance=0)
     peer.bind(y)
     names = {"transition": "A", "design": "C", "selection": "G", "state_cov": "Q", "obs_cov": "R"}

@@ -125,7 +125,8 @@ def test_two_walks_cannot_be_separated(a, b):
     fit = jkf.fit(two_walks, {"a": jkf.Positive(a), "b": jkf.Positive(b), "r": jkf.Positive(1e4)}, FLOW)
     assert fit.unidentified == ["a", "b"]
     assert np.isnan([fit.stderr["a"], fit.stderr["b"]]).all()
-    np.testing.assert_allclose([fit.params["a"] + fit.params["b"], fit.stderr["r"]], [1469.2, 3146], atol=0.6)
+    one_walk = jkf.fit(diffuse_level, start(), FLOW)
+    close([fit.params["a"] + fit.params["b"], fit.stderr["r"]], [one_walk.params["q"], one_walk.stderr["r"]], 1e-4)
     assert "cannot separate a, b" in str(fit)
 
 

@@ -14,8 +14,8 @@ def test_the_barely_separable_start_of_co2_matches_generalised_least_squares(squ
     dense, kf = Dense(matrices, y, diffuse=range(6)), jkf.KalmanFilter(model, square_root)
     close(jkf.log_likelihood(kf, y), dense.log_likelihood(), tolerance)
     smoothed, (mean, cov) = jkf.smooth(kf, y), dense.smoothed()
-    close(smoothed.mean, mean, tolerance)
-    close(smoothed.cov, cov, tolerance)
+    close(smoothed.mean, mean)
+    close(smoothed.cov, cov)
 
 
 def test_a_full_set_of_harmonics_continues_any_pattern():
