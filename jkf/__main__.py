@@ -1,0 +1,3 @@
+from jkf.cli.main import main
+
+raise SystemExit(main())
