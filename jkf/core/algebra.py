@@ -156,6 +156,21 @@ def inverse(P: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return invert(ldl(P))
 
 
+def semidefinite_part(M: Float[Array, "n n"], variances: Float[Array, " n"]) -> Float[Array, "n n"]:
+    """A symmetric matrix with its negative eigenvalues set to zero, in the units that make `variances` one.
+
+    Newton and Schulz's iteration for the matrix sign stays fused, and unlike `eigh` it has derivatives where
+    eigenvalues coincide.
+    """
+    units = outer(root(jnp.abs(variances)), root(jnp.abs(variances)))
+    M *= reciprocal(units, units > 0)
+    size = jax.lax.stop_gradient(jnp.sqrt((M**2).sum()))
+    sign = jax.lax.fori_loop(
+        0, 40, lambda _, X: symmetric(3 * X - dot(X, dot(X, X))) / 2, M * reciprocal(size, size > 0)
+    )
+    return units * sandwich((jnp.eye(len(M)) + sign) / 2, dot(sign, M))
+
+
 def select(condition: Bool[Array, ""], if_true: Carry, if_false: Carry) -> Carry:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

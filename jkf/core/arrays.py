@@ -161,3 +161,15 @@ def choice(name: str, value: Any, *options: str) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, but is {value!r}.")
     return value
+
+
+def check_level(level: float) -> float:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level}.")
+    return level
+
+
+def random_key(key: Any) -> Array:
+    if not isinstance(key, jax.Array):
+        raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), but is {key!r}.")
+    return key

@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jkf.core.arrays import Numbers, is_traced, whole
+from jkf.core.arrays import Numbers, is_traced, random_key, whole
 from jkf.core.record import Record
 from jkf.filters.base import Filter
 from jkf.filters.forecast import Forecast, forecast_record
@@ -87,6 +86,4 @@ def simulate(model: Model | Filter, key: PRNGKeyArray, steps: int, u: Numbers = 
     source = as_filter(model).source()
     if source is None:
         raise TypeError(f"{type(model).__name__} holds no model to simulate. Pass a model.")
-    if not isinstance(key, jax.Array):
-        raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), but is {key!r}.")
-    return draw_record(source, key, steps, u, t)
+    return draw_record(source, random_key(key), steps, u, t)

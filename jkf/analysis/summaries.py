@@ -1,0 +1,54 @@
+"""Statistics over the runs of a study."""
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jkf.core.arrays import Numbers, finite, is_traced, positive, real, refuse, shape_error
+from jkf.filters.result import NonFiniteWarning
+
+
+class Summary(NamedTuple):
+    """Statistics of the runs that did not diverge, each shaped like one run. `bias` and `rmse` need a truth."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    quantiles: Float[np.ndarray, "quantiles ..."]
+    bias: np.ndarray | None
+    rmse: np.ndarray | None
+    diverged: int
+    lost: Bool[np.ndarray, " runs"]  # which runs those are
+
+
+def summarize(
+    values: Numbers, truth: Numbers = None, *, quantiles: Sequence[float] = (0.1, 0.5, 0.9), limit: float | None = None
+) -> Summary:
+    """Summarise `values` over their first axis, the runs.
+
+    `truth` is a number, or has the trailing axes of `values`. A run has diverged if any of its values is
+    non-finite, or further than `limit` from the truth (from zero without one). Such runs are counted, left out
+    of the statistics, and warned of.
+    """
+    if is_traced((values, truth)):
+        raise TypeError("summarize needs concrete values: call it on what monte_carlo returns, outside jit.")
+    values, levels = real("values", values), finite("quantiles", quantiles)
+    refuse("quantiles", (levels < 0) | (levels > 1), levels, "a quantile lies between 0 and 1")
+    if values.ndim == 0 or len(values) == 0:
+        raise shape_error("values", values.shape, "(runs, ...)", "put the runs along the first axis")
+    centre = np.zeros(()) if truth is None else real("truth", truth)
+    if centre.shape != values.shape[values.ndim - centre.ndim :]:
+        raise shape_error("truth", centre.shape, values.shape[1:], f"match the last axes of values, {values.shape}")
+    with np.errstate(invalid="ignore"):
+        errors = values - centre
+    bound = np.inf if limit is None else float(positive("limit", limit))
+    lost = ~(np.isfinite(errors) & (np.abs(errors) <= bound)).reshape(len(values), -1).all(1)
+    if lost.any():
+        message = f"{lost.sum()} of {len(lost)} runs diverged and are left out of the statistics; `lost` marks them."
+        warnings.warn(message, NonFiniteWarning, stacklevel=2)
+    kept, errors = (np.full_like(part[:1], np.nan) if lost.all() else part[~lost] for part in (values, errors))
+    variance = kept.var(0, ddof=1) if len(kept) > 1 else np.full(values.shape[1:], np.nan)
+    bias, rmse = (None, None) if truth is None else (errors.mean(0), np.sqrt((errors**2).mean(0)))
+    return Summary(kept.mean(0), variance, np.quantile(kept, levels, axis=0), bias, rmse, int(lost.sum()), lost)

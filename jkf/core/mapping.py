@@ -1,0 +1,49 @@
+"""One function over many items: in chunks that stay fused, and across the devices that there are."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import AxisType, PartitionSpec
+
+from jkf.core.progress import report
+
+_AXIS = "items"
+
+
+def map_items(function: Callable[[Any], Any], items: Any, chunk: int = 1, ticket: Any = None) -> Any:
+    """What `vmap(function)(items)` gives, with only `chunk` items at work on each device at a time."""
+    count = len(jax.tree.leaves(items)[0])
+    # Inside another map the devices are taken already.
+    devices = 1 if count == 1 or not jax.sharding.get_abstract_mesh().empty else jax.device_count()
+    chunk = min(chunk, -(-count // devices))
+    rounds = -(-count // (chunk * devices))
+    index = jnp.arange(devices * rounds * chunk).reshape(devices * rounds, chunk)
+
+    def one_chunk(arguments: tuple[Any, Any]) -> Any:
+        part, real = arguments
+        if chunk == 1:  # vmap would make both branches of every condition run
+            results = jax.tree.map(
+                lambda leaf: jnp.asarray(leaf)[None], function(jax.tree.map(lambda leaf: leaf[0], part))
+            )
+        else:
+            results = jax.vmap(function)(part)
+        report(ticket, real.sum())
+        return results
+
+    def on_one_device(chunks: Any) -> Any:
+        return jax.lax.map(one_chunk, chunks)
+
+    def in_chunks(leaf: Any) -> Any:
+        # Copies of the last item fill the last chunks, so that the function is compiled for one shape only.
+        return (
+            leaf.reshape(*index.shape, *leaf.shape[1:]) if index.size == count else leaf[jnp.minimum(index, count - 1)]
+        )
+
+    mapped = on_one_device
+    if devices > 1:
+        mesh, split = jax.make_mesh((devices,), (_AXIS,), (AxisType.Auto,)), PartitionSpec(_AXIS)
+        mapped = jax.shard_map(on_one_device, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    results = mapped((jax.tree.map(in_chunks, items), index < count))
+    return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:count], results)

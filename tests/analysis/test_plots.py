@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import jkf
+from tests.support import NAN, close, local_level
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def test_estimates_are_drawn_with_their_band_and_the_truth(ax):
+    result = jkf.filter(local_level(), [1.0, 2, 3])
+    assert jkf.plot_estimates(result, [0, 1, 2], ax=ax) is ax
+    close([line.get_ydata() for line in ax.lines], [result.mean[:, 0], [0, 1, 2]])
+    top = ax.collections[0].get_paths()[0].vertices[:, 1].max()
+    close(top, result.mean[-1, 0] + 1.959964 * result.cov[-1, 0, 0] ** 0.5, 1e-6)
+
+
+def test_q_is_drawn_over_time(ax):
+    result = jkf.IAKF(local_level(), 2).run([1.0, 5, 3])
+    close(jkf.plot_q(result, eigenvalues=True, ax=ax).lines[0].get_ydata(), result.Q[:, 0, 0])
+
+
+def test_the_minimum_of_a_surface_is_marked(ax):
+    a, b = np.arange(4.0), np.arange(5.0)
+    close(jkf.plot_cost((a, b), (a[:, None] - 1) ** 2 + (b - 3) ** 2, ax=ax).lines[0].get_xydata(), [[1, 3]])
+    with pytest.raises(ValueError, match="costs has shape"):
+        jkf.plot_cost(a, b, ax=ax)
+
+
+def test_the_legend_tells_of_diverged_runs(ax):
+    with pytest.warns(jkf.NonFiniteWarning):
+        jkf.plot_runs([[1, 2], [3, 4], [NAN, 0]], ax=ax)
+    close(ax.lines[0].get_ydata(), [2, 3])
+    assert "1 of 3 diverged" in ax.get_legend().get_texts()[0].get_text()
