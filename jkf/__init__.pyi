@@ -1,4 +1,12 @@
+from .analysis.consistency import nees as nees
+from .analysis.consistency import nis as nis
+from .analysis.monte_carlo import monte_carlo as monte_carlo
 from .analysis.plots import plot_band as plot_band
+from .analysis.plots import plot_cost as plot_cost
+from .analysis.plots import plot_estimates as plot_estimates
+from .analysis.plots import plot_q as plot_q
+from .analysis.plots import plot_runs as plot_runs
+from .analysis.summaries import summarize as summarize
 from .core.gaussian import Gaussian as Gaussian
 from .core.record import Record as Record
 from .filters.information import InformationFilter as InformationFilter
@@ -25,5 +33,7 @@ from .models.initial import Diffuse as Diffuse
 from .models.linear import LinearModel as LinearModel
 from .models.regression import RegressionModel as RegressionModel
 from .models.structural import structural_model as structural_model
+from .recursive.iakf import IAKF as IAKF
+from .recursive.iswqo import ISWQO as ISWQO
 
 __version__: str

@@ -36,10 +36,10 @@ def total(filter: Filter, record: Record, term: Term) -> Float[Array, ""]:
     ready, state, samples = filter.start(None, record.samples(), record)
     steps = len(record)
     if steps < _LONG:
-        return _scan(ready, term, state, samples, _real(record))[1]
+        return accumulate(ready, term, state, samples, _real(record))[1]
 
     def block(state: Any, samples: Sample, active: Array) -> tuple[Any, Array]:
-        return _scan(ready, term, state, samples, active)[:2]
+        return accumulate(ready, term, state, samples, active)[:2]
 
     if _can_settle(ready):
         state, block = with_shortcut(ready.source(), state, block, term)
@@ -62,7 +62,7 @@ def total(filter: Filter, record: Record, term: Term) -> Float[Array, ""]:
 
 def terms(filter: Filter, record: Record, term: Term) -> Float[Array, " T"]:
     ready, state, samples = filter.start(None, record.samples(), record)
-    return _scan(ready, term, state, samples, _real(record))[2]
+    return accumulate(ready, term, state, samples, _real(record))[2]
 
 
 def _real(record: Record) -> Bool[Array, " T"] | None:
@@ -76,7 +76,11 @@ def _can_settle(filter: Filter) -> bool:
     return plain and isinstance(model, LinearModel) and not model.varying() and len(model.C) <= 4 * model.states
 
 
-def _scan(filter: Filter, term: Term, state: Any, samples: Sample, active: Array | None) -> tuple[Any, Array, Array]:
+def accumulate(
+    filter: Filter, term: Term, state: Any, samples: Sample, active: Array | None = None
+) -> tuple[Any, Array, Array]:
+    """Run over the `active` samples. Returns the last state, the sum of the terms, and the terms."""
+
     def body(carry: tuple[Any, Array], step: tuple[Sample, Array | None]) -> tuple[tuple[Any, Array], Array]:
         sample, active = step
         state, estimate = filter.advance(carry[0], sample)

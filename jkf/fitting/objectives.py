@@ -22,6 +22,11 @@ def _scalar(name: str, value: Any) -> Float[Array, ""]:
     return jnp.asarray(value, float)
 
 
+def unit_of(kind: str, value: Float[Array, ""], observations: Array | int) -> Float[Array, ""]:
+    """The change in an objective that weighs as much as one unit of log-likelihood."""
+    return jnp.ones(()) if kind == "likelihood" else 2 * jnp.abs(value) / jnp.maximum(observations, 1)
+
+
 class Objective(eqx.Module):
     """The negative log-likelihood, the innovation cost or the user's own cost, less the log of a prior."""
 
@@ -68,10 +73,7 @@ class Objective(eqx.Module):
         return self._total(params, log_likelihood_term)
 
     def unit(self, value: Float[Array, ""]) -> Float[Array, ""]:
-        """The change in the objective that weighs as much as one unit of log-likelihood."""
-        return (
-            jnp.ones(()) if self.kind == "likelihood" else 2 * jnp.abs(value) / jnp.maximum(self.batches.observed(), 1)
-        )
+        return unit_of(self.kind, value, self.batches.observed())
 
     def scores(
         self, params_at: Callable[[Array], Any], theta: Float[Array, " size"]

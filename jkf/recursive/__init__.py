@@ -1,0 +1,1 @@
+"""Estimators that follow parameters or the process noise while the data arrives."""

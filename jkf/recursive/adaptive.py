@@ -1,0 +1,88 @@
+"""What the filters that learn their own process noise share."""
+
+import warnings
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jkf.core.algebra import all_finite, inverse, sandwich
+from jkf.core.arrays import is_traced, whole
+from jkf.core.record import Record, Sample
+from jkf.filters.base import Filter, State
+from jkf.filters.gaussian import Estimate
+from jkf.filters.kalman import KalmanFilter
+from jkf.filters.result import Result
+from jkf.models.base import replaced
+from jkf.models.linear import LinearModel
+from jkf.models.regression import RegressionModel
+
+
+class AdaptiveEstimate(NamedTuple):
+    """A filter's estimate, with the `Q` that carries `x[k]` to `x[k+1]` and whether this step chose it anew."""
+
+    mean: Float[Array, " n"]
+    cov: Float[Array, "n n"]
+    predicted_mean: Float[Array, " n"]
+    predicted_cov: Float[Array, "n n"]
+    innovation: Float[Array, " p"]
+    innovation_cov: Float[Array, "p p"]
+    log_likelihood: Float[Array, ""]
+    Q: Float[Array, "q q"]
+    adapted: Bool[Array, ""]
+
+    @classmethod
+    def of(cls, estimate: Estimate, Q: Array, adapted: Array) -> Self:
+        return cls(**{name: getattr(estimate, name) for name in cls._fields[:-2]}, Q=Q, adapted=adapted)
+
+
+class AdaptiveFilter(Filter):
+    """A Kalman filter that sets `Q` from a sliding window. Its state holds the Kalman filter's in `inner`."""
+
+    model: Any
+    window: int = eqx.field(static=True)
+
+    def __init__(self, model: LinearModel | RegressionModel, window: int):
+        if not isinstance(model, LinearModel | RegressionModel):
+            raise TypeError(f"model must be a LinearModel or a RegressionModel, but is a {type(model).__name__}.")
+        if "Q" in model.varying():
+            raise ValueError("Q varies in time, but here it is only the starting value. Give one Q.")
+        if not is_traced(model.R):
+            R = np.asarray(model.R)
+            if (R if R.ndim < 2 else np.linalg.eigvalsh(R)).min() <= 0:
+                raise ValueError("R must be positive definite, because Q is learned relative to it. Give R above zero.")
+        self.model, self.window = model, whole("window", window, 2)
+
+    def kalman(self, Q: Array) -> KalmanFilter:
+        return KalmanFilter(replaced(self.model, Q=Q))
+
+    def least_noise(self, sample: Sample) -> Array | float:
+        """`S R⁻¹ Sᵀ`, the part of `Q` that a correlation with the measurement noise implies."""
+        now = self.model.at(sample)
+        return sandwich(now.S, inverse(now.R)) if now.correlated else 0.0
+
+    def noise_gain(self, sample: Sample) -> Float[Array, "n q"] | None:
+        return getattr(self.model.at(sample), "G", None)
+
+    def source(self) -> Any:
+        return self.model
+
+    def outputs(self, u: Any, t: Any) -> int:
+        return self.model.outputs(u, t)
+
+    def prepared(self, state: State, first: Sample, record: Record | None) -> tuple[Self, State]:
+        ready = self if self.model.states else replaced(self, model=self.model.prepared(first, record))
+        return ready, ready.init() if state is None or state.inner.belief is None else state
+
+    def healthy(self, state: State, estimate: Any) -> Bool[Array, ""]:
+        return all_finite((state.inner.belief, estimate.Q, estimate.log_likelihood))
+
+    def run_record(self, record: Record, state: State = None) -> Result:
+        if state is None and len(record) < self.window:
+            warnings.warn(
+                f"The record has {len(record)} samples, fewer than the window of {self.window}, so the filter "
+                "runs on the starting Q throughout. Shorten the window to learn Q.",
+                stacklevel=3,
+            )
+        return super().run_record(record, state)

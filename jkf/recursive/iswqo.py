@@ -1,0 +1,145 @@
+"""Innovations-based sliding-window Q optimisation (Sobolic and Bernstein), with gradients in place of Nelder-Mead."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jkf.core.algebra import as_matrix, diagonal, dot, reciprocal, rounding, sandwich, select
+from jkf.core.arrays import Numbers, choice, whole
+from jkf.core.record import Record, Sample
+from jkf.core.update import masked
+from jkf.filters.gaussian import FilterState
+from jkf.filters.totals import accumulate, log_likelihood_term, squared_innovation
+from jkf.fitting.implicit import argmin
+from jkf.fitting.objectives import unit_of
+from jkf.models.linear import LinearModel
+from jkf.models.regression import RegressionModel
+from jkf.recursive.adaptive import AdaptiveEstimate, AdaptiveFilter
+from jkf.recursive.structures import Structure, structure_of
+
+
+class ISWQOState(NamedTuple):
+    inner: FilterState
+    Q: Float[Array, "q q"]
+    weights: Array
+    predictions: FilterState  # one for each sample of the window, oldest first, as it was made at the time
+    samples: Sample
+
+    @property
+    def k(self) -> Int[Array, ""]:
+        return self.inner.k
+
+
+class ISWQO(AdaptiveFilter):
+    """At each step, reruns the last `window` samples with the `Q` that explains them best, and goes on from there.
+
+    The model's `Q` serves until the window is full. Predictions, innovations and the log-likelihood use earlier
+    samples only; `mean` and `cov` come from the rerun.
+
+    Args:
+        objective: `"innovations"`, the window's sum of squared innovations, or `"likelihood"`.
+        structure: `"scalar"`, `"diagonal"`, `"full"`, or a function from non-negative weights to `Q`.
+        weights: the starting weights of such a function.
+        every: optimise only at every so many steps.
+        max_steps: the most evaluations of the window's cost and gradient in one step.
+    """
+
+    objective: str = eqx.field(static=True)
+    structure: Structure
+    every: int = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: LinearModel | RegressionModel,
+        window: int,
+        objective: str = "innovations",
+        *,
+        structure: str | Callable[[Array], Array] = "diagonal",
+        weights: Numbers = None,
+        every: int = 1,
+        max_steps: int = 30,
+    ):
+        super().__init__(model, window)
+        self.objective = choice("objective", objective, "innovations", "likelihood")
+        self.structure = structure_of(structure, weights)
+        self.every, self.max_steps = whole("every", every, 1), whole("max_steps", max_steps, 1)
+
+    def init(self) -> ISWQOState:
+        model, inner = self.model, self.kalman(self.model.Q).init()
+        if isinstance(model, RegressionModel):
+            p = model.R.shape[-1] if model.R.ndim else 1
+            u = jnp.zeros((p, model.states or 0))
+        else:
+            p, u = model.C.shape[-2], jnp.zeros(model.inputs) if model.inputs else None
+        blank = Sample(jnp.zeros(p), u, None, {name: entries[0] for name, entries in model.varying().items()})
+        weights = self.structure.weights_of(model.Q - self.least_noise(blank))
+        return ISWQOState(inner, model.Q, weights, self._filled(inner), self._filled(blank))
+
+    def _filled(self, entry: Any) -> Any:
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (self.window, *leaf.shape)), entry)
+
+    def _kept(self, sample: Sample, entries: Any) -> Sample:
+        u = jnp.atleast_2d(sample.u) if isinstance(self.model, RegressionModel) else sample.u
+        return Sample(sample.y, u, None, entries)
+
+    def prepared(self, state: Any, first: Sample, record: Record | None) -> tuple[Self, ISWQOState]:
+        ready, state = super().prepared(state, first, record)
+        if state.samples.y.shape[1:] != first.y.shape:  # A regression with a scalar R shows its outputs only now.
+            state = state._replace(
+                samples=self._filled(self._kept(first, jax.tree.map(lambda leaf: leaf[0], state.samples.entries)))
+            )
+        return ready, state
+
+    def advance(self, state: ISWQOState, sample: Sample) -> tuple[ISWQOState, AdaptiveEstimate]:
+        predictions, samples = jax.tree.map(
+            lambda window, newest: jnp.concatenate([window[1:], newest[None]]),
+            (state.predictions, state.samples),
+            (state.inner, self._kept(sample, sample.entries)),
+        )
+
+        def look_back() -> tuple[FilterState, Array, Array]:
+            start = jax.tree.map(lambda leaf: leaf[0], predictions)
+            weights = self._best_weights(state.weights, start, samples, sample)
+            Q, earlier = self._noise(weights, sample), jax.tree.map(lambda leaf: leaf[:-1], samples)
+            return accumulate(self.kalman(Q), squared_innovation, start, earlier)[0], Q, weights
+
+        waited = state.k + 1 - self.window
+        due = (waited >= 0) & (waited % self.every == 0)
+        prior, Q, weights = jax.lax.cond(due, look_back, lambda: (state.inner, state.Q, state.weights))
+        inner, revised = self.kalman(Q).advance(prior, sample)
+        estimate = self.kalman(state.Q).advance(state.inner, sample)[1]._replace(mean=revised.mean, cov=revised.cov)
+        return ISWQOState(inner, Q, weights, predictions, samples), AdaptiveEstimate.of(estimate, Q, due)
+
+    def _noise(self, weights: Array, sample: Sample) -> Float[Array, "q q"]:
+        return self.least_noise(sample) + self.structure.covariance(weights, len(self.model.Q))
+
+    def _best_weights(self, weights: Array, start: FilterState, samples: Sample, newest: Sample) -> Array:
+        size, at = self.structure.chart(*jax.lax.stop_gradient((weights, self._sensitivity(samples, newest))))
+        term, sign = (squared_innovation, 1) if self.objective == "innovations" else (log_likelihood_term, -1)
+
+        def cost(theta: Array) -> Array:
+            return sign * accumulate(self.kalman(self._noise(at(theta), newest)), term, start, samples)[1]
+
+        def tolerance(value: Array) -> Array:
+            return rounding() ** 0.6 * unit_of(self.objective, value, samples.y.size)
+
+        observed = ~jnp.isnan(samples.y).all()
+        return select(observed, at(argmin(cost, jnp.zeros(size), tolerance, self.max_steps)), weights)
+
+    def _sensitivity(self, samples: Sample, newest: Sample) -> Float[Array, "q q"]:
+        """The mean information of a sample about the noises of the `n` steps before it, by when each has shown."""
+        x = jnp.zeros(self.model.states)
+
+        def information(sample: Sample) -> Array:
+            _, C, R = masked(self.model.measure(x, sample), ~jnp.isnan(sample.y))
+            variances = diagonal(as_matrix(R, len(C)))
+            return dot(C.T * reciprocal(variances, variances > 0), C)
+
+        direct, A = jax.vmap(information)(samples).mean(0), self.model.move(x, newest, newest).matrix
+        gramian = jax.lax.fori_loop(1, len(x), lambda _, later: direct + sandwich(A.T, later), direct) / len(x)
+        return gramian if (G := self.noise_gain(newest)) is None else sandwich(G.T, gramian)
