@@ -9,11 +9,13 @@ from .analysis.plots import plot_runs as plot_runs
 from .analysis.summaries import summarize as summarize
 from .core.gaussian import Gaussian as Gaussian
 from .core.record import Record as Record
+from .filters.extended import ExtendedKalmanFilter as ExtendedKalmanFilter
 from .filters.information import InformationFilter as InformationFilter
 from .filters.kalman import KalmanFilter as KalmanFilter
 from .filters.result import NonFiniteWarning as NonFiniteWarning
 from .filters.result import Result as Result
 from .filters.steady import steady_state as steady_state
+from .filters.unscented import UnscentedKalmanFilter as UnscentedKalmanFilter
 from .filters.verbs import filter as filter
 from .filters.verbs import forecast as forecast
 from .filters.verbs import innovation_cost as innovation_cost
@@ -29,11 +31,22 @@ from .fitting.fit import fit as fit
 from .fitting.result import Fit as Fit
 from .io.datasets import load_co2 as load_co2
 from .io.datasets import load_nile as load_nile
+from .models.armax import armax_model as armax_model
+from .models.functions import AngleResidual as AngleResidual
 from .models.initial import Diffuse as Diffuse
 from .models.linear import LinearModel as LinearModel
+from .models.nonlinear import NonlinearModel as NonlinearModel
 from .models.regression import RegressionModel as RegressionModel
 from .models.structural import structural_model as structural_model
 from .recursive.iakf import IAKF as IAKF
 from .recursive.iswqo import ISWQO as ISWQO
 
 __version__: str
+from .filters.bucy import KalmanBucyFilter as KalmanBucyFilter
+from .filters.continuous_riccati import riccati as riccati
+from .models.continuous import ContinuousLinearModel as ContinuousLinearModel
+from .models.continuous import discretize as discretize
+from .models.differential import ContinuousNonlinearModel as ContinuousNonlinearModel
+from .models.solvers import Diffrax as Diffrax
+from .models.solvers import RungeKutta as RungeKutta
+from .models.solvers import StepSizeWarning as StepSizeWarning

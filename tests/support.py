@@ -166,3 +166,29 @@ def unfused_loops(function, *arguments):
     text = jax.jit(function).lower(*arguments).compile().as_text()
     entry = text[text.index("\nENTRY") :]
     return entry.count(" while("), entry.count('xla_cpu_small_call="true"')
+
+
+def oscillator(stiffness=4.0, **changes):
+    A = jax.numpy.array([[0, 1], [-stiffness, -0.5]])
+    return jkf.ContinuousLinearModel(**{"A": A, "B": [0, 1], "C": [1, 0]} | _oscillator_noise() | changes)
+
+
+def swinging(stiffness=4.0, bend=jax.numpy.sin, **changes):
+    """The oscillator as a pendulum."""
+
+    def f(x, u, t):
+        return jax.numpy.array([x[1], u[0] - stiffness * bend(x[0]) - 0.5 * x[1]])
+
+    return jkf.ContinuousNonlinearModel(**{"f": f, "h": lambda x, u, t: x[0]} | _oscillator_noise() | changes)
+
+
+def _oscillator_noise():
+    return {"G": [0, 1], "Q": 0.5, "R": 0.1, "initial": jkf.Gaussian([1, 0], 1.0)}
+
+
+def uneven_record(steps):
+    """`y` with gaps, `u`, and `t` with one empty interval."""
+    rng = np.random.default_rng(0)
+    y, u = rng.normal(size=(2, steps))
+    y[3::5] = NAN
+    return y, u, np.cumsum(rng.uniform(0.05, 0.3, steps) * (np.arange(steps) != 5))

@@ -90,7 +90,7 @@ class Factor(NamedTuple):
 
     def root(self) -> Float[Array, "n m"]:
         """A matrix whose product with its own transpose is the covariance."""
-        return self.L * root(self.d)
+        return self.L * root(jnp.where(self.d < 0, 0, self.d))
 
 
 def ldl(P: Float[Array, "n n"]) -> Factor:

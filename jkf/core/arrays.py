@@ -140,6 +140,17 @@ def check_semidefinite(name: str, cov: np.ndarray) -> None:
         )
 
 
+def check_definite(name: str, cov: Array, reason: str) -> None:
+    """Refuse a checked covariance that is singular."""
+    if not is_traced(cov):
+        try:
+            np.linalg.cholesky(cov if cov.ndim >= 2 else np.diag(np.atleast_1d(cov)))
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                f"{name} must be positive definite, because {reason}. Keep each variance above zero."
+            ) from None
+
+
 def whole(name: str, value: Any, least: int) -> int:
     """A Python integer that sets a shape or a count."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
@@ -147,14 +158,19 @@ def whole(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def positive(name: str, value: Numbers) -> Array:
-    """One number above zero."""
+def number(name: str, value: Numbers) -> Array:
     array = finite(name, value)
     if array.ndim:
         raise shape_error(name, array.shape, (), "give one number")
+    return device(array)
+
+
+def positive(name: str, value: Numbers) -> Array:
+    """One number above zero."""
+    array = real(name, value)
     if not is_traced(array):
         refuse(name, array <= 0, array, "it must be above zero")
-    return device(array)
+    return number(name, array)
 
 
 def choice(name: str, value: Any, *options: str) -> str:

@@ -65,7 +65,7 @@ class Record(eqx.Module):
 def one_sample(y: Numbers, u: Numbers, t: Numbers) -> Sample:
     """Check the arguments of a single step. They stay in NumPy, which `jit` takes in fastest."""
     y = _outputs(y)
-    if y.ndim > 1:
+    if y.ndim > 1 or y.size == 0:
         raise shape_error("y", y.shape, "() or (p,)", "step takes one sample; run takes a record")
     if u is not None:
         u = finite("u", u, _NO_GAPS)

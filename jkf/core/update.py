@@ -12,7 +12,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jkf.core.algebra import Factor, compress, diagonal, dot, ldl, outer, reciprocal, rounding, substitute, sweep
+from jkf.core.algebra import (
+    Factor,
+    compress,
+    diagonal,
+    dot,
+    inverse,
+    ldl,
+    outer,
+    reciprocal,
+    rounding,
+    substitute,
+    sweep,
+)
 from jkf.core.gaussian import Affine, Belief, exact_dot
 
 
@@ -46,6 +58,12 @@ def masked(measurement: Affine, observed: Bool[Array, " p"]) -> Affine:
     _, H, R = measurement
     R = jnp.where(observed if R.ndim == 1 else observed[:, None] & observed, R, 0)
     return Affine(measurement.mean, jnp.where(observed[:, None], H, 0), R)
+
+
+def weighted_matrix(measurement: Affine, observed: Bool[Array, " p"]) -> Float[Array, "n p"]:
+    """`Cᵀ R⁻¹` for the observed channels."""
+    _, C, R = masked(measurement, observed)
+    return C.T * reciprocal(R, R > 0) if R.ndim == 1 else dot(C.T, inverse(R))
 
 
 def condition(

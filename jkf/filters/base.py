@@ -11,9 +11,11 @@ from jaxtyping import Array, Bool
 
 from jkf.core.algebra import all_finite
 from jkf.core.arrays import Numbers, is_traced, shape_error
+from jkf.core.frames import T, labelled
 from jkf.core.record import Record, Sample, one_sample
 from jkf.filters.result import Result, first_bad, warn_if_bad
-from jkf.models.base import Model
+from jkf.models.base import Model, length_error
+from jkf.models.regression import RegressionModel
 
 State = Any
 """A named tuple of arrays, with the number of samples seen so far in `k`."""
@@ -45,17 +47,44 @@ class Filter(eqx.Module):
 
     def run(self, y: Numbers, u: Numbers = None, t: Numbers = None, state: State = None) -> Result:
         """Scan `step` over a record, from the start or from the `state` of an earlier result."""
-        return self.run_record(Record(y, u, t), state)
+        return self.labelled(self.run_record(Record(y, u, t), state), y, u, t)
+
+    def labelled(self, result: T, y: Numbers, u: Numbers, t: Numbers) -> T:
+        return labelled(result, y, u, t, self.regression)
+
+    @property
+    def regression(self) -> bool:
+        """Whether each column of `u` belongs to one of the estimates."""
+        return isinstance(self.source(), RegressionModel)
 
     def run_record(self, record: Record, state: State = None) -> Result:
         self.check_resume(state, record.t, len(record))
         result = _run(self, state, record)
-        warn_if_bad(result.first_bad_step)
+        self.review(result.estimates, result.first_bad_step, record if state is None else None)
         return result
+
+    def review(self, estimates: Any, first_bad_step: Array, record: Record | None) -> None:
+        """Outside a trace, warn of a run that failed, and audit one that took a whole record from its start."""
+        if not is_traced(first_bad_step):
+            if record is not None:
+                self.audit(estimates, record)
+            warn_if_bad(int(first_bad_step))
+
+    def audit(self, estimates: Any, record: Record) -> None:
+        """Warn of anything that makes a finished run doubtful."""
 
     def source(self) -> Model | None:
         """The model that supplies time-varying matrices, if there is one."""
         return None
+
+    def sampled(self, record: Record) -> Model | None:
+        """The model from which to simulate such a record."""
+        return self.source()
+
+    @property
+    def integrates(self) -> bool:
+        """Whether a numerical rule is at work, which a fit has to audit by one more run."""
+        return getattr(self.source(), "integrates", False)
 
     def prepared(self, state: State, first: Sample, record: Record | None) -> tuple[Self, State]:
         """The filter and its starting state, once the shapes of the data are known."""
@@ -65,33 +94,44 @@ class Filter(eqx.Module):
         return all_finite((state, estimate.log_likelihood))
 
     def check_resume(self, state: State, t: Any, steps: int) -> None:
-        """Refuse to go past the end of the time-varying matrices."""
+        """Refuse to go past the end of the time-varying matrices and settings."""
         model = self.source()
-        horizon = None if model is None else model.horizon
-        if horizon is not None:
+        for name, entries in (self.scheduled() | ({} if model is None else model.varying())).items():
             done = 0 if state is None or is_traced(state.k) else int(state.k)
-            if done + steps > horizon:
-                assert model is not None
-                model.check_length(done + steps)
+            if done + steps > len(entries):
+                raise length_error(name, entries, done + steps)
+
+    def scheduled(self) -> dict[str, Array]:
+        """The filter's own settings that have one entry for each step."""
+        return {}
 
     def start(self, state: State, samples: Sample, record: Record | None) -> tuple[Self, State, Sample]:
-        """Check stacked samples against the filter, and add the matrices that belong to them."""
+        """Check stacked samples against the filter, and add their matrices. An empty `y` is all missing."""
+        steps, p = len(samples.y), self.outputs(*jax.tree.map(lambda leaf: leaf[0], (samples.u, samples.t)))
+        if not samples.y.size:
+            samples = samples._replace(y=jnp.full((steps, p), jnp.nan, float))
         first = jax.tree.map(lambda leaf: leaf[0], samples)
-        steps, p = len(samples.y), self.outputs(first.u, first.t)
         if first.y.shape != (p,):
             found, wanted = (first.y.shape, (p,)) if record is None else (samples.y.shape, (steps, p))
             raise shape_error("y", found, wanted, f"the model has {p} output(s), and time is the first axis")
         resumed = state is not None
-        ready, state = self.prepared(state, first, record)
+        ready, state = self._resumed(state, first, record) if resumed else self.prepared(None, first, record)
         model = ready.source()
 
-        def due(entries: Array) -> Array:
-            if not resumed:
-                return entries[:steps]
-            # Under a trace an overrun cannot raise; NaN reports it instead of reusing the last entry.
-            return jnp.take(entries, state.k + jnp.arange(steps), axis=0, mode="fill")
+        entries = {} if model is None else model.varying()
+        if model is not None and (resumed or model.horizon != steps):
+            entries = model.entries(state.k + jnp.arange(steps))
+        return ready, state, samples._replace(entries=entries)
 
-        return ready, state, samples._replace(entries={} if model is None else jax.tree.map(due, model.varying()))
+    def _resumed(self, state: State, first: Sample, record: Record | None) -> tuple[Self, State]:
+        fresh = jax.eval_shape(lambda: self.prepared(None, first, record)[1])
+        if type(state) is type(fresh):
+            ready, state = self.prepared(state, first, record)
+            if jax.tree.map(jnp.shape, state) == jax.tree.map(lambda leaf: leaf.shape, fresh):
+                return ready, state
+        raise ValueError(
+            "state comes from another kind of filter or model. Pass one from this filter's init, step or run."
+        )
 
 
 def on_one_sample(method: Callable[[Any, State, Sample], Any]) -> Callable[[Any, State, Sample], Any]:

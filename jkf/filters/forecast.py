@@ -1,16 +1,16 @@
 """Forecasts of states and outputs: the filter run over samples that are all missing."""
 
-from typing import NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jkf.core.frames import Tabular
 from jkf.core.record import Record, Sample
 from jkf.filters.gaussian import FilterState, GaussianFilter
 
 
-class Forecast(NamedTuple):
+class Forecast(Tabular):
     """`output_cov` includes the measurement noise."""
 
     mean: Float[Array, "steps n"]
@@ -18,13 +18,13 @@ class Forecast(NamedTuple):
     output_mean: Float[Array, "steps p"]
     output_cov: Float[Array, "steps p p"]
 
+    def _series(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("mean", "cov", "output_mean", "output_cov")}
+
 
 @jax.jit
 def forecast_record(filter: GaussianFilter, state: FilterState | None, future: Record) -> Forecast:
-    p = filter.outputs(*jax.tree.map(lambda leaf: leaf[0], (future.u, future.t)))
-    ready, start, samples = filter.start(
-        state, future.samples()._replace(y=jnp.full((len(future), p), jnp.nan)), future
-    )
+    ready, start, samples = filter.start(state, future.samples()._replace(y=future.y[:, :0]), future)
 
     def body(state: FilterState, sample: Sample) -> tuple[FilterState, Forecast]:
         state, correction, _ = ready.cycle(state, sample)

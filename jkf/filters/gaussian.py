@@ -26,6 +26,7 @@ class FilterState(NamedTuple):
     belief: Any
     k: Int[Array, ""]
     last: Any = None  # what the next prediction needs of the last sample
+    anchor: Any = None
 
     @property
     def mean(self) -> Float[Array, " n"]:
@@ -34,6 +35,10 @@ class FilterState(NamedTuple):
     @property
     def cov(self) -> Float[Array, "n n"]:
         return self.belief.cov
+
+    def before(self, sample: Sample) -> Sample:
+        """In continuous time, the sample at which the interval up to this one starts. The first interval is empty."""
+        return self.last._replace(t=jnp.where(jnp.isnan(self.last.t), sample.t, self.last.t))
 
 
 class Estimate(NamedTuple):
@@ -57,6 +62,7 @@ class Correction(NamedTuple):
     innovation: Float[Array, " p"]
     observed: Bool[Array, " p"]
     update: Update
+    gated: Bool[Array, " p"]  # observed, but left out of the update
 
     def estimate(self) -> Estimate:
         prior, posterior = self.prior, self.update.belief
@@ -88,32 +94,27 @@ class GaussianFilter(Filter):
         self.square_root = bool(square_root)
         self.gate = None if gate is None else positive("gate", gate)
 
-    def measurement(self, prior: Belief, sample: Sample) -> Affine:
-        """The measurement as an affine map around the prior mean."""
-        return self.model.measure(prior.mean, sample)
+    def measurement(self, state: FilterState, sample: Sample) -> Affine:
+        """The measurement as an affine map around the state's mean."""
+        return self.model.measure(state.mean, sample)
 
-    def transition(self, belief: Belief, sample: Sample, following: Sample, last: Any) -> Affine:
-        """The transition as an affine map around the filtered mean."""
-        return self.model.move(belief.mean, sample, following)
+    def transition(self, state: FilterState, sample: Sample, following: Sample) -> Affine:
+        """The transition as an affine map around the state's mean."""
+        return self.model.move(state.mean, sample, following)
 
     def condition(self, prior: Belief, measurement: Affine, innovation: Array, observed: Array) -> Update:
         return condition(prior, measurement, innovation, observed)
 
-    def remembered(self, prior: Belief, sample: Sample) -> Any:
-        """What `transition` needs of an update besides its belief."""
-        if self.model.continuous:
-            return sample._replace(y=None)
-        return sample.y if self.model.correlated else None
+    def anchor(self, predicted: Belief) -> Array | None:
+        """A point to keep beside a prediction, for a filter that linearises there after the update."""
+        return None
 
     def init(self) -> FilterState:
         belief = self.model.prior()
         if belief is not None and self.square_root:
             belief = belief._replace(spread=ldl(belief.P))
-        return FilterState(belief, jnp.zeros((), int), self.forgotten(belief))
-
-    def forgotten(self, belief: Any) -> Any:
-        """The stand-in for `remembered` while no update waits for its prediction."""
-        return self.model.blank_sample()
+        anchor = None if belief is None else self.anchor(belief)
+        return FilterState(belief, jnp.zeros((), int), self.model.blank_sample(), anchor)
 
     def update(
         self, state: FilterState, y: Numbers, u: Numbers = None, t: Numbers = None
@@ -131,8 +132,7 @@ class GaussianFilter(Filter):
         """
         sample = one_sample(0.0, u, t)
         self.check_resume(state, sample.t, 1)
-        blank: Any = np.full(self.outputs(sample.u, sample.t), np.nan)
-        return _predict(self, state, sample._replace(y=blank))
+        return _predict(self, state, sample._replace(y=sample.y[:0]))
 
     def advance(self, state: FilterState, sample: Sample) -> tuple[FilterState, Estimate]:
         state, correction, _ = self.cycle(state, sample)
@@ -150,37 +150,24 @@ class GaussianFilter(Filter):
 
     def corrected(self, state: FilterState, sample: Sample) -> tuple[FilterState, Correction]:
         prior, sample = state.belief, _timed(state, sample)
-        measurement = self.measurement(prior, sample)
-        innovation, observed = self.innovation(sample, measurement.mean)
-        if self.gate is None:
-            update = self.condition(prior, measurement, innovation, observed)
-        else:
-            outlier, charge = outliers(prior, measurement, innovation, self.gate)
-            sample = sample._replace(y=jnp.where(outlier, jnp.nan, sample.y))
-            update = self.condition(prior, measurement, innovation, observed & ~outlier)
-            update = update._replace(log_likelihood=update.log_likelihood + charge)
-        state = FilterState(update.belief, state.k + self.model.continuous, self.remembered(prior, sample))
-        return state, Correction(prior, measurement, innovation, observed, update)
+        measurement = self.measurement(state, sample)
+        innovation, observed = self.model.innovation(sample.y, measurement.mean)
+        gated, charge = outliers(prior, measurement, innovation, self.gate)
+        update = self.condition(prior, measurement, innovation, observed & ~gated)
+        update = update._replace(log_likelihood=update.log_likelihood + charge)
+        last = self.model.kept(sample._replace(y=jnp.where(gated, jnp.nan, sample.y)))
+        state = state._replace(belief=update.belief, k=state.k + self.model.continuous, last=last)
+        return state, Correction(prior, measurement, innovation, observed, update, gated)
 
     def moved(self, state: FilterState, sample: Sample) -> tuple[FilterState, Affine]:
         sample = _timed(state, sample)
         if self.model.continuous:
-            # Before the first sample there is no interval to cross.
-            last = state.last._replace(t=jnp.where(jnp.isnan(state.last.t), sample.t, state.last.t))
-            transition = self.transition(state.belief, last, sample, None)
-            return FilterState(propagate(state.belief, transition), state.k, sample._replace(y=None)), transition
-        if self.model.correlated:
-            sample = sample._replace(y=state.last)
-        transition = self.transition(state.belief, sample, sample, state.last)
+            transition, k, last = self.transition(state, state.before(sample), sample), state.k, self.model.kept(sample)
+        else:
+            sample = sample._replace(y=state.last) if self.model.correlated else sample
+            transition, k, last = self.transition(state, sample, sample), state.k + 1, self.model.blank_sample()
         belief = propagate(state.belief, transition)
-        return FilterState(belief, state.k + 1, self.forgotten(belief)), transition
-
-    def innovation(self, sample: Sample, predicted: Array) -> tuple[Float[Array, " p"], Bool[Array, " p"]]:
-        """The innovation, zero where `y` is missing, and which channels were observed."""
-        observed = ~jnp.isnan(sample.y)
-        return jnp.where(
-            observed, self.model.innovation(jnp.where(observed, sample.y, predicted), predicted), 0
-        ), observed
+        return FilterState(belief, k, last, self.anchor(belief)), transition
 
     def source(self) -> Model:
         return self.model
@@ -189,15 +176,20 @@ class GaussianFilter(Filter):
         return self.model.outputs(u, t)
 
     def prepared(self, state: Any, first: Sample, record: Record | None) -> tuple[Self, FilterState]:
-        ready = replaced(self, model=self.model.prepared(first, record))
-        fresh = ready.init()
-        if state is None or state.belief is None:
-            return ready, fresh
-        if state.mean.shape != fresh.mean.shape or type(state.belief.spread) is not type(fresh.belief.spread):
-            raise ValueError(
-                "state comes from another kind of filter or model. Pass one from this filter's init, step or run."
+        # A resumed run starts with an interval that its record does not show.
+        ready = replaced(self, model=self.model.prepared(first, record if state is None else None))
+        state = ready.init() if state is None or state.belief is None else state
+        if self.model.continuous and isinstance(state.last, Sample) and first.u is not None:
+            u = self.model.kept(first).u  # whose size `init` may not have known
+            state = (
+                state
+                if getattr(state.last.u, "shape", None) == u.shape
+                else state._replace(last=state.last._replace(u=u))
             )
-        return ready, state._replace(last=fresh.last) if state.last is None else state
+        return ready, state
+
+    def audit(self, estimates: Any, record: Record) -> None:
+        self.model.audit(estimates.mean, record)
 
     def healthy(self, state: FilterState, estimate: Any) -> Bool[Array, ""]:
         return all_finite((state.belief, estimate.log_likelihood))
@@ -211,11 +203,13 @@ class GaussianFilter(Filter):
             refuse("t", first < reached, first, f"times must not decrease, and the state is already at t = {reached}")
 
 
-def outliers(prior: Belief, measurement: Affine, innovation: Array, gate: Array) -> tuple[Bool[Array, " p"], Array]:
+def outliers(prior: Belief, measurement: Affine, innovation: Array, gate: Array | None) -> tuple[Array, Array | float]:
     """The channels more than `gate` standard deviations off, and the log-density at the gate's edge for them.
 
     Without that charge a fit would gain by shrinking the variances until every sample is an outlier.
     """
+    if gate is None:
+        return jnp.zeros(len(innovation), bool), 0.0
     variance = diagonal(propagate(prior, measurement).cov)
     bounded = jnp.isfinite(variance) & (variance > 0)
     outlier = innovation**2 * reciprocal(variance, bounded) > gate**2

@@ -3,18 +3,17 @@
 import warnings
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jkf.core.arrays import is_traced
+from jkf.core.frames import Tabular
 
 
 class NonFiniteWarning(RuntimeWarning):
     """A run met NaN or infinity."""
 
 
-class Result(eqx.Module):
+class Result(Tabular):
     """The estimates of every step, stacked along time: each field of `estimates` is an attribute here too.
 
     `state` resumes the run. `first_bad_step` indexes the first sample at which the run turned non-finite, and
@@ -35,6 +34,9 @@ class Result(eqx.Module):
                 return getattr(self.estimates, name)
         raise AttributeError(f"the result has no field {name!r}")
 
+    def _series(self) -> dict[str, Any]:
+        return self.estimates._asdict()
+
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self.totals, *self.estimates._fields]
 
@@ -43,12 +45,12 @@ def first_bad(healthy: Bool[Array, " T"]) -> Int[Array, ""]:
     return jnp.where(healthy.all(), -1, jnp.argmin(healthy))
 
 
-def warn_if_bad(step: Int[Array, ""]) -> None:
-    if not is_traced(step) and int(step) >= 0:
+def warn_if_bad(step: int) -> None:
+    if step >= 0:
         warnings.warn(
-            f"The run turned non-finite at step {int(step)}. Look there for a function that returns NaN, a state that "
+            f"The run turned non-finite at step {step}. Look there for a function that returns NaN, a state that "
             "overflows, or data that a model without noise cannot have produced. If the problem is only "
             "ill-conditioned, use float64 or square_root=True.",
             NonFiniteWarning,
-            stacklevel=3,
+            stacklevel=5,
         )

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jkf.core.algebra import diagonal, dot, rounding, sandwich
+from jkf.core.frames import Tabular
 from jkf.core.gaussian import Affine, Belief, exact_dot
 from jkf.core.record import Record, Sample
 from jkf.core.update import condition, masked
@@ -21,12 +22,15 @@ from jkf.filters.result import first_bad
 from jkf.models.base import replaced
 
 
-class Smoothed(NamedTuple):
+class Smoothed(Tabular):
     """The state at each sample, given the whole record."""
 
     mean: Float[Array, "T n"]
     cov: Float[Array, "T n n"]
     first_bad_step: Int[Array, ""]
+
+    def _series(self) -> dict[str, Any]:
+        return {"mean": self.mean, "cov": self.cov}
 
 
 class _Adjoint(NamedTuple):
@@ -46,7 +50,7 @@ class _Stored(NamedTuple):
 
 
 def _stored(correction: Correction) -> _Stored:
-    update, C = correction.update, masked(correction.measurement, correction.observed).matrix
+    update, C = correction.update, masked(correction.measurement, correction.observed & ~correction.gated).matrix
     weighted = dot(C.T, update.precision)
     own = _Adjoint(dot(weighted, correction.innovation), dot(weighted, C))
     return _Stored(update.belief, own, jnp.eye(C.shape[1]) - dot(update.gain, C))

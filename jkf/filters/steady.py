@@ -7,12 +7,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jkf.core.algebra import as_matrix, dot, sandwich
-from jkf.core.arrays import is_traced
+from jkf.core.arrays import check_definite, is_traced
 from jkf.core.gaussian import Affine, Belief, propagate
 from jkf.core.record import Sample
-from jkf.core.riccati import RiccatiMap, lyapunov
+from jkf.core.riccati import RiccatiMap, lyapunov, newton_root
 from jkf.core.update import Update, condition
+from jkf.filters.continuous_riccati import steady_covariance
+from jkf.models.base import Model
+from jkf.models.continuous import ContinuousLinearModel
 from jkf.models.linear import LinearModel
+from jkf.models.matrices import check_constant
 
 
 class SteadyState(NamedTuple):
@@ -58,22 +62,26 @@ def gains_at(model: LinearModel, P: Float[Array, "n n"]) -> Gains:
     return Gains(update.gain, predictor_gain, update.belief.P, P, V, next_cov, update.precision, update.log_likelihood)
 
 
-def steady_state(model: LinearModel) -> SteadyState:
-    """Solve the algebraic Riccati equation, differentiably. `Q` and `R` may be singular.
+def steady_state(model: Model) -> SteadyState:
+    """Solve the algebraic Riccati equation, differentiably. `Q`, and in discrete time `R`, may be singular.
 
-    Where no stabilising solution exists this raises, or under a trace returns NaN.
+    A continuous model gives the Kalman-Bucy filter's values; for a sampled one, `discretize` it first. Where no
+    stabilising solution exists this raises, or under a trace returns NaN.
     """
-    if not isinstance(model, LinearModel):
-        raise TypeError(
-            f"model must be a LinearModel, but is a {type(model).__name__}. Discretise a continuous one first."
-        )
-    if names := [name.lstrip("_") for name in model.varying()]:
-        raise ValueError(f"model has no steady state, because {' and '.join(names)} varies in time. Make it constant.")
-    steady = _solve(model)
+    if not isinstance(model, LinearModel | ContinuousLinearModel):
+        raise TypeError(f"model must be a linear model to have a steady state, but is a {type(model).__name__}.")
+    check_constant(model, "steady state")
+    if isinstance(model, LinearModel):
+        steady = _solve(model)
+    else:
+        check_definite("R", model.R, "the gain holds its inverse")
+        P = steady_covariance(model)
+        gain = jnp.linalg.solve(model.R, model.C @ P).T
+        steady = SteadyState(gain, gain, P, P, model.R)
     if not is_traced(steady) and not jnp.isfinite(steady.predicted_cov).all():
         raise ValueError(
-            "model has no steady state: A has a mode that does not decay and that C cannot see, or one on the unit "
-            "circle that Q does not drive. Measure that mode, or give it process noise."
+            "model has no steady state: A has a mode that does not decay and that C cannot see, or one on the edge "
+            "of stability that Q does not drive. Measure that mode, or give it process noise."
         )
     return steady
 
@@ -87,10 +95,7 @@ def _solve(model: LinearModel) -> SteadyState:
         K, C = dot(A, _update(P, measurement).gain), measurement.matrix
         return lyapunov(A - dot(K, C), Q + sandwich(K, as_matrix(measurement.noise, len(C))))
 
-    frozen = jax.lax.stop_gradient(model)
-    P = jax.lax.fori_loop(0, 50, lambda _, P: newton(frozen, P), _upper_bound(frozen))
-    # From the solution, two more steps make the derivatives exact up to the third.
-    gains = gains_at(model, jax.lax.fori_loop(0, 2, lambda _, P: newton(model, P), P))
+    gains = gains_at(model, newton_root(newton, model, _upper_bound))
     return SteadyState(*(getattr(gains, name) for name in SteadyState._fields))
 
 

@@ -8,10 +8,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jkf.core.arrays import Numbers, is_traced, random_key, whole
 from jkf.core.record import Record
 from jkf.filters.base import Filter
+from jkf.filters.extended import ExtendedKalmanFilter
 from jkf.filters.forecast import Forecast, forecast_record
 from jkf.filters.gaussian import FilterState, GaussianFilter
 from jkf.filters.kalman import KalmanFilter
-from jkf.filters.result import Result, warn_if_bad
+from jkf.filters.result import Result
 from jkf.filters.settled import Term
 from jkf.filters.smoother import Smoothed, smooth_record
 from jkf.filters.totals import log_likelihood_term, squared_innovation, total
@@ -21,7 +22,8 @@ from jkf.models.simulation import Simulation, draw_record
 
 def as_filter(model: Model | Filter, record: Record | None = None) -> Filter:
     """The filter itself, or a model's default filter. Time-varying matrices must cover `record` exactly."""
-    chosen = model if isinstance(model, Filter) else KalmanFilter(model)
+    default = KalmanFilter if getattr(model, "linear", True) else ExtendedKalmanFilter
+    chosen = model if isinstance(model, Filter) else default(model)
     if record is not None and (source := chosen.source()) is not None:
         source.check_length(len(record))
     return chosen
@@ -37,15 +39,17 @@ def _gaussian(verb: str, model: Model | Filter, record: Record | None = None) ->
 def filter(model: Model | Filter, y: Numbers, u: Numbers = None, t: Numbers = None) -> Result:
     """Estimate each state from the samples up to it."""
     record = Record(y, u, t)
-    return as_filter(model, record).run_record(record)
+    chosen = as_filter(model, record)
+    return chosen.labelled(chosen.run_record(record), y, u, t)
 
 
 def smooth(model: Model | Filter, y: Numbers, u: Numbers = None, t: Numbers = None) -> Smoothed:
     """Estimate each state from the whole record."""
     record = Record(y, u, t)
-    smoothed = smooth_record(_gaussian("smooth", model, record), record)
-    warn_if_bad(smoothed.first_bad_step)
-    return smoothed
+    chosen = _gaussian("smooth", model, record)
+    smoothed = smooth_record(chosen, record)
+    chosen.review(smoothed, smoothed.first_bad_step, record)
+    return chosen.labelled(smoothed, y, u, t)
 
 
 def log_likelihood(model: Model | Filter, y: Numbers, u: Numbers = None, t: Numbers = None) -> Float[Array, ""]:
@@ -74,16 +78,18 @@ def forecast(
     `u` and `t` are those of the future samples. Time-varying matrices must reach that far.
     """
     start: Any = state.state if isinstance(state, Result) else state
+    start = getattr(start, "inner", start)
     if start is not None and not isinstance(start, FilterState):
         raise TypeError(f"state must be the result of jkf.filter, its state, or None, but is a {type(start).__name__}.")
     chosen, record = _gaussian("forecast", model), Record(np.zeros(whole("steps", steps, 1)), u, t)
     chosen.check_resume(start, record.t, steps)
-    return forecast_record(chosen, start, record)
+    return chosen.labelled(forecast_record(chosen, start, record), None, u, t)
 
 
 def simulate(model: Model | Filter, key: PRNGKeyArray, steps: int, u: Numbers = None, t: Numbers = None) -> Simulation:
     """Draw states `x` of shape `(steps, n)` and outputs `y` of shape `(steps, p)`."""
-    source = as_filter(model).source()
+    record = Record(np.zeros(whole("steps", steps, 1)), u, t)
+    source = as_filter(model, record).sampled(record)
     if source is None:
         raise TypeError(f"{type(model).__name__} holds no model to simulate. Pass a model.")
-    return draw_record(source, random_key(key), steps, u, t)
+    return draw_record(source, random_key(key), record)

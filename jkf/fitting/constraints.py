@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jkf.core.algebra import Factor, dot, ldl
-from jkf.core.arrays import Numbers, covariance, device, finite, is_traced, real, refuse, shape_error
+from jkf.core.arrays import Numbers, check_definite, covariance, device, finite, is_traced, real, refuse, shape_error
 
 
 class Constraint(eqx.Module):
@@ -114,11 +114,7 @@ class Covariance(Constraint):
 
     def __init__(self, value: Numbers):
         self.value = covariance("Covariance's value", value, None, varying=False, dense=True)
-        if not is_traced(self.value):
-            try:
-                np.linalg.cholesky(self.value)
-            except np.linalg.LinAlgError:
-                raise ValueError("Covariance's value is singular: start from a positive definite matrix.") from None
+        check_definite("Covariance's value", self.value, "a fit cannot leave a singular start")
 
     def at(self, theta: Float[Array, " size"]) -> Array:
         n = len(self.value)

@@ -79,7 +79,10 @@ def fit(
         result = _fit(problem, spaces, offsets, ticket, whole("max_steps", max_steps, 1), optimizer, use_hessian)
         if not is_traced(result) and int(result._stop) != Stop.CONVERGED:
             warnings.warn(f"The fit has {result.message}.", ConvergenceWarning, stacklevel=2)
-    return replaced(result, _build=problem.build)
+    result = replaced(result, _build=problem.build)
+    if as_filter(built).integrates and not is_traced(result) and np.isfinite(result.cost):
+        as_filter(result.model).run_record(max(records, key=len))  # to warn of steps that are too coarse
+    return result
 
 
 @functools.cache

@@ -5,8 +5,10 @@ import copy
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
 
+from jkf.core.arrays import shape_error
 from jkf.core.gaussian import Affine, Belief
 from jkf.core.record import Record, Sample
 
@@ -19,11 +21,28 @@ def replaced(module: Any, **fields: Any) -> Any:
     return module
 
 
+def length_error(name: str, entries: Array, steps: int) -> ValueError:
+    remedy = f"what varies in time has one entry for each of the {steps} steps"
+    return shape_error(name.lstrip("_"), entries.shape, (steps, *entries.shape[1:]), remedy)
+
+
+OPEN_ROOM = 16
+"""The entries that a state keeps for an input or output whose size `init` cannot know.
+
+A user's own scan over `step` needs a state whose shape does not change at the first sample.
+"""
+
+
 class Model(eqx.Module):
     """A state-space model. `move` and `measure` give its equations to first order around a state."""
 
     linear: ClassVar[bool] = True
     continuous: ClassVar[bool] = False
+    integrates: ClassVar[bool] = False  # by a numerical rule, which `audit` checks
+
+    @property
+    @abc.abstractmethod
+    def states(self) -> int | None: ...
 
     @abc.abstractmethod
     def prior(self) -> Belief | None:
@@ -41,8 +60,13 @@ class Model(eqx.Module):
     def outputs(self, u: Any, t: Any) -> int:
         """The number of outputs, given the shapes of one input and one time. Raises if they do not fit."""
 
-    def innovation(self, y: Float[Array, " p"], predicted: Float[Array, " p"]) -> Float[Array, " p"]:
+    def difference(self, y: Float[Array, " p"], predicted: Float[Array, " p"]) -> Float[Array, " p"]:
         return y - predicted
+
+    def innovation(self, y: Array, predicted: Array) -> tuple[Float[Array, " p"], Bool[Array, " p"]]:
+        """The innovation, zero where `y` is missing, and which channels were observed."""
+        observed = ~jnp.isnan(y)
+        return jnp.where(observed, self.difference(jnp.where(observed, y, predicted), predicted), 0), observed
 
     def draws(self, n: int) -> tuple[int, ...]:
         """The shape of the standard normal numbers that `draw_move` takes."""
@@ -63,9 +87,22 @@ class Model(eqx.Module):
         """An equivalent model in which the work that is the same for every step has been done."""
         return self
 
+    def kept(self, sample: Sample) -> Any:
+        """What the next `move` needs of a sample that a filter has taken in."""
+        if self.continuous:
+            return sample._replace(y=None)
+        return sample.y if self.correlated else None
+
     def blank_sample(self) -> Any:
-        """What a filter holds in place of the last sample while it has none, if this model needs that sample."""
+        """What a filter holds in place of `kept` while it has none."""
         return None
+
+    def entries(self, k: int | Array) -> dict[str, Array]:
+        """The time-varying fields at step `k`. Under a trace an overrun cannot raise, so it gives NaN."""
+        return {name: jnp.take(value, k, axis=0, mode="fill") for name, value in self.varying().items()}
+
+    def audit(self, x: Float[Array, "T n"], record: Record) -> None:
+        """Warn if the model's numerical methods are too crude along these states."""
 
     @property
     def correlated(self) -> bool:
@@ -77,10 +114,11 @@ class Model(eqx.Module):
         """The number of steps that the time-varying fields cover."""
         return next((len(entries) for entries in self.varying().values()), None)
 
+    def check_time(self, t: Any) -> None:
+        if t is None and self.continuous:
+            raise ValueError("t is missing: a continuous-time model needs the time of each sample.")
+
     def check_length(self, steps: int) -> None:
         for name, entries in self.varying().items():
             if len(entries) != steps:
-                raise ValueError(
-                    f"{name.lstrip('_')} has shape {entries.shape} but must have shape {(steps, *entries.shape[1:])}: "
-                    f"a time-varying matrix has one entry for each of the {steps} steps."
-                )
+                raise length_error(name, entries, steps)

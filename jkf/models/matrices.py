@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jkf.core.algebra import as_matrix, dot, sandwich
-from jkf.core.arrays import Numbers, covariance, device, finite, is_traced, matrix, shape_error, vector
+from jkf.core.arrays import Numbers, covariance, finite, is_traced, matrix, shape_error, vector
 from jkf.core.gaussian import Affine, Belief
 from jkf.core.record import Sample
-from jkf.models.base import Model
+from jkf.models.base import Model, replaced
 from jkf.models.initial import Initial, Stationary, belief_of, checked, proper_part
 
 _RANKS = {"A": 2, "B": 2, "C": 2, "D": 2, "G": 2, "Q": 2, "_R": 2, "S": 2, "c": 1, "d": 1}
@@ -28,6 +28,11 @@ def output_noise(R: Array, p: int) -> Float[Array, "p p"] | Float[Array, " p"]:
     if R.ndim and R.shape[-1] != p:
         raise shape_error("R", R.shape, (p, p), f"the model has {p} outputs")
     return jnp.broadcast_to(R, (p,)) if R.ndim < 2 else R[0] if p == 1 else R
+
+
+def check_constant(model: Model, wanted: str) -> None:
+    if names := [name.lstrip("_") for name in model.varying()]:
+        raise ValueError(f"model has no {wanted}, because {' and '.join(names)} varies in time. Make it constant.")
 
 
 class MatrixModel(Model):
@@ -125,9 +130,7 @@ class MatrixModel(Model):
 
     def prior(self) -> Belief:
         def stationary(chosen: Array) -> tuple[Array, Array]:
-            first = self.at(
-                Sample(device(np.zeros(0)), entries={name: value[0] for name, value in self.varying().items()})
-            )
+            first = replaced(self, **self.entries(0))
             c = jnp.zeros(self.states) if first.c is None else first.c
             return self._stationary(chosen @ first.A @ chosen.T, chosen @ c, sandwich(chosen, first.state_noise()))
 
@@ -138,6 +141,7 @@ class MatrixModel(Model):
         return Affine(dot(now.C, x) + input_term(now.D, sample.u, now.d), now.C, output_noise(now._R, len(now.C)))
 
     def outputs(self, u: Any, t: Any) -> int:
+        self.check_time(t)
         if u is None and self.inputs:
             raise ValueError(f"u is missing, but B or D takes {self.inputs} input(s). Pass u, with zeros for no input.")
         if u is not None and not self.inputs:

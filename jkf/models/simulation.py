@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jkf.core.algebra import dot, ldl
-from jkf.core.arrays import Numbers, whole
+from jkf.core.arrays import is_traced
 from jkf.core.record import Record, Sample
 from jkf.models.base import Model
 
@@ -18,9 +17,11 @@ class Simulation(NamedTuple):
     y: Float[Array, "T p"]
 
 
-def draw_record(model: Model, key: PRNGKeyArray, steps: int, u: Numbers, t: Numbers) -> Simulation:
-    model.check_length(whole("steps", steps, 1))
-    return _draw(model, key, Record(np.zeros(steps), u, t))
+def draw_record(model: Model, key: PRNGKeyArray, record: Record) -> Simulation:
+    simulation = _draw(model, key, record)
+    if not is_traced(simulation):
+        model.audit(simulation.x, record)
+    return simulation
 
 
 @jax.jit

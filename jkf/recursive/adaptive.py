@@ -4,16 +4,14 @@ import warnings
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jkf.core.algebra import all_finite, inverse, sandwich
-from jkf.core.arrays import is_traced, whole
+from jkf.core.arrays import check_definite, whole
 from jkf.core.record import Record, Sample
 from jkf.filters.base import Filter, State
 from jkf.filters.gaussian import Estimate
 from jkf.filters.kalman import KalmanFilter
-from jkf.filters.result import Result
 from jkf.models.base import replaced
 from jkf.models.linear import LinearModel
 from jkf.models.regression import RegressionModel
@@ -48,10 +46,7 @@ class AdaptiveFilter(Filter):
             raise TypeError(f"model must be a LinearModel or a RegressionModel, but is a {type(model).__name__}.")
         if "Q" in model.varying():
             raise ValueError("Q varies in time, but here it is only the starting value. Give one Q.")
-        if not is_traced(model.R):
-            R = np.asarray(model.R)
-            if (R if R.ndim < 2 else np.linalg.eigvalsh(R)).min() <= 0:
-                raise ValueError("R must be positive definite, because Q is learned relative to it. Give R above zero.")
+        check_definite("R", model.R, "Q is learned relative to it")
         self.model, self.window = model, whole("window", window, 2)
 
     def kalman(self, Q: Array) -> KalmanFilter:
@@ -78,11 +73,10 @@ class AdaptiveFilter(Filter):
     def healthy(self, state: State, estimate: Any) -> Bool[Array, ""]:
         return all_finite((state.inner.belief, estimate.Q, estimate.log_likelihood))
 
-    def run_record(self, record: Record, state: State = None) -> Result:
-        if state is None and len(record) < self.window:
+    def audit(self, estimates: Any, record: Record) -> None:
+        if len(record) < self.window:
             warnings.warn(
                 f"The record has {len(record)} samples, fewer than the window of {self.window}, so the filter "
                 "runs on the starting Q throughout. Shorten the window to learn Q.",
-                stacklevel=3,
+                stacklevel=5,
             )
-        return super().run_record(record, state)

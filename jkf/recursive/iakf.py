@@ -12,7 +12,7 @@ from jkf.filters.gaussian import FilterState
 from jkf.recursive.adaptive import AdaptiveEstimate, AdaptiveFilter
 
 
-class _Window(NamedTuple):
+class Window(NamedTuple):
     """The last corrections `Δx` in a ring, and the sum of their outer products."""
 
     corrections: Float[Array, "window n"]
@@ -20,20 +20,20 @@ class _Window(NamedTuple):
     lap: Float[Array, "n n"]  # since the ring's start; it replaces the total there, so rounding cannot pile up
     count: Int[Array, ""]
 
-    def pushed(self, correction: Float[Array, " n"], wanted: Array) -> "_Window":
+    def pushed(self, correction: Float[Array, " n"], wanted: Array) -> "Window":
         place = self.count % len(self.corrections)
         oldest = jax.lax.dynamic_index_in_dim(self.corrections, place, keepdims=False)
         lap, complete = self.lap + outer(correction, correction), place == len(self.corrections) - 1
         total = jnp.where(complete, lap, self.total + outer(correction, correction) - outer(oldest, oldest))
         entry, *sums = select(wanted, (correction, total, jnp.where(complete, 0, lap)), (oldest, self.total, self.lap))
         ring = jax.lax.dynamic_update_index_in_dim(self.corrections, entry, place, 0)
-        return _Window(ring, sums[0], sums[1], self.count + wanted)
+        return Window(ring, sums[0], sums[1], self.count + wanted)
 
 
 class IAKFState(NamedTuple):
     inner: FilterState
     Q: Float[Array, "q q"]
-    window: _Window
+    window: Window
 
     @property
     def k(self) -> Int[Array, ""]:
@@ -50,7 +50,7 @@ class IAKF(AdaptiveFilter):
 
     def init(self) -> IAKFState:
         n = self.model.states or 0
-        window = _Window(jnp.zeros((self.window, n)), jnp.zeros((n, n)), jnp.zeros((n, n)), jnp.zeros((), int))
+        window = Window(jnp.zeros((self.window, n)), jnp.zeros((n, n)), jnp.zeros((n, n)), jnp.zeros((), int))
         return IAKFState(self.kalman(self.model.Q).init(), self.model.Q, window)
 
     def advance(self, state: IAKFState, sample: Sample) -> tuple[IAKFState, AdaptiveEstimate]:

@@ -76,7 +76,7 @@ class ISWQO(AdaptiveFilter):
             u = jnp.zeros((p, model.states or 0))
         else:
             p, u = model.C.shape[-2], jnp.zeros(model.inputs) if model.inputs else None
-        blank = Sample(jnp.zeros(p), u, None, {name: entries[0] for name, entries in model.varying().items()})
+        blank = Sample(jnp.zeros(p), u, None, model.entries(0))
         weights = self.structure.weights_of(model.Q - self.least_noise(blank))
         return ISWQOState(inner, model.Q, weights, self._filled(inner), self._filled(blank))
 
@@ -90,9 +90,7 @@ class ISWQO(AdaptiveFilter):
     def prepared(self, state: Any, first: Sample, record: Record | None) -> tuple[Self, ISWQOState]:
         ready, state = super().prepared(state, first, record)
         if state.samples.y.shape[1:] != first.y.shape:  # A regression with a scalar R shows its outputs only now.
-            state = state._replace(
-                samples=self._filled(self._kept(first, jax.tree.map(lambda leaf: leaf[0], state.samples.entries)))
-            )
+            state = state._replace(samples=self._filled(self._kept(first, self.model.entries(0))))
         return ready, state
 
     def advance(self, state: ISWQOState, sample: Sample) -> tuple[ISWQOState, AdaptiveEstimate]:

@@ -221,7 +221,7 @@ def test_float32_warns_once_and_still_fits():
     [
         (lambda: jkf.Positive(0.0), "start above zero"),
         (lambda: jkf.Bounded(1.0, 0, 1), "strictly between"),
-        (lambda: jkf.Covariance(np.ones((2, 2))), "singular"),
+        (lambda: jkf.Covariance(np.ones((2, 2))), "must be positive definite"),
         (lambda: jkf.fit(local_level(), 1.0, FLOW), "build must be a function"),
         (lambda: jkf.fit(lambda p: p, 1.0, FLOW), "build must return a model"),
         (lambda: jkf.fit(local_level, jkf.Fixed(1.0), FLOW), "nothing to fit"),

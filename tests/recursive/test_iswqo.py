@@ -84,8 +84,16 @@ def test_several_outputs_whose_number_only_the_data_show():
     rng = np.random.default_rng(0)
     u, model = rng.normal(size=(40, 3, 2)), jkf.RegressionModel(Q=0.0, R=0.01, initial="diffuse")
     theta = np.cumsum(rng.normal(size=(40, 2)), axis=0)
-    result = jkf.ISWQO(model, 10).run(np.einsum("kpn,kn->kp", u, theta), u)
-    assert np.abs(result.mean - theta)[10:].mean() < 0.05
+    y, told = np.einsum("kpn,kn->kp", u, theta), jkf.RegressionModel(Q=[0, 0], R=[0.01] * 3, initial="diffuse")
+    close(jkf.ISWQO(model, 10, "likelihood").run(y, u).mean, jkf.ISWQO(told, 10, "likelihood").run(y, u).mean)
+
+
+def test_it_returns_from_the_plateau_of_a_huge_q():
+    """On a ramp the innovations fall for ever as Q grows."""
+    y = np.minimum(np.arange(300.0), 100) + 0.1 * np.random.default_rng(0).normal(size=300)
+    Q = jkf.ISWQO(local_level(0.0, 0.01), 30).run(y).Q[:, 0, 0]
+    assert Q[90] > 1e3
+    assert np.median(Q[160:]) < 1e-3
 
 
 def test_derivatives_pass_through_the_optimum():

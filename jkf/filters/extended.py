@@ -1,0 +1,91 @@
+"""The extended Kalman filter and its variants (Jazwinski, 1970, chapters 8 and 9)."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jkf.core.algebra import as_matrix, diagonal, dot, symmetric
+from jkf.core.arrays import Numbers, vector, whole
+from jkf.core.gaussian import Affine, Belief
+from jkf.core.record import Sample
+from jkf.filters.gaussian import FilterState, GaussianFilter
+from jkf.models.base import Model
+
+
+class ExtendedKalmanFilter(GaussianFilter):
+    """Linearises `h` at the predicted mean and `f` at the filtered one. At most one of these options changes that:
+
+    Args:
+        one_phase: linearise `f` at the predicted mean too.
+        iterations: linearise `h` this many times, each time at the mean that the last update gave.
+        second_order: add the mean and variance that the curvature of `f` and `h` gives a Gaussian.
+        nominal: linearise both around this state, or this trajectory of shape `(T, n)`.
+
+    `square_root` and `gate` are those of `KalmanFilter`.
+    """
+
+    one_phase: bool = eqx.field(static=True)
+    iterations: int = eqx.field(static=True)
+    second_order: bool = eqx.field(static=True)
+    nominal: Float[Array, "*T n"] | None
+
+    def __init__(
+        self,
+        model: Model,
+        square_root: bool = False,
+        *,
+        one_phase: bool = False,
+        iterations: int = 1,
+        second_order: bool = False,
+        nominal: Numbers = None,
+        gate: Numbers = None,
+    ):
+        super().__init__(model, square_root, gate=gate)
+        self.one_phase, self.second_order = bool(one_phase), bool(second_order)
+        self.iterations = whole("iterations", iterations, 1)
+        self.nominal = None if nominal is None else vector("nominal", nominal, model.states, "state", varying=True)
+        if self.one_phase + self.second_order + (iterations > 1) + (nominal is not None) > 1:
+            raise ValueError("one_phase, iterations, second_order and nominal each say how to linearise: choose one.")
+
+    def scheduled(self) -> dict[str, Array]:
+        return {"nominal": self.nominal} if self.nominal is not None and self.nominal.ndim == 2 else {}
+
+    def anchor(self, predicted: Belief) -> Array | None:
+        return predicted.mean if self.one_phase else None
+
+    def measurement(self, state: FilterState, sample: Sample) -> Affine:
+        def around(x: Array) -> Affine:
+            return self.model.measure(x, sample)
+
+        def refine(_: int, x: Array) -> Array:
+            measurement = around(x).shifted(state.mean - x)
+            return self.condition(
+                state.belief, measurement, *self.model.innovation(sample.y, measurement.mean)
+            ).belief.mean
+
+        if self.iterations > 1:
+            return self._linearised(around, state, jax.lax.fori_loop(1, self.iterations, refine, state.mean))
+        return self._linearised(around, state, self._nominal(state.k))
+
+    def transition(self, state: FilterState, sample: Sample, following: Sample) -> Affine:
+        # In continuous time the move starts from the sample before this one.
+        point = state.anchor if self.one_phase else self._nominal(jnp.maximum(state.k - self.model.continuous, 0))
+        return self._linearised(lambda x: self.model.move(x, sample, following), state, point)
+
+    def _nominal(self, k: Array) -> Array | None:
+        if self.nominal is None or self.nominal.ndim == 1:
+            return self.nominal
+        return jnp.take(self.nominal, k, axis=0, mode="fill")
+
+    def _linearised(self, around: Callable[[Array], Affine], state: FilterState, point: Array | None) -> Affine:
+        if point is not None:
+            return around(point).shifted(state.mean - point)
+        mean, matrix, noise = around(state.mean)
+        if not self.second_order or self.model.linear:
+            return Affine(mean, matrix, noise)
+        bent = jax.vmap(dot, (0, None))(jax.jacfwd(lambda x: around(x).matrix)(state.mean), state.belief.P)
+        spread = dot(bent.reshape(len(mean), -1), bent.swapaxes(1, 2).reshape(len(mean), -1).T)
+        return Affine(mean + diagonal(bent).sum(1) / 2, matrix, as_matrix(noise, len(mean)) + symmetric(spread) / 2)

@@ -1,0 +1,121 @@
+"""The linear model in continuous time, and its discrete equivalents."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jkf.core.algebra import dot, select
+from jkf.core.arrays import Numbers, choice, device, finite, is_traced, refuse, shape_error
+from jkf.core.exponential import Flow, flow
+from jkf.core.gaussian import Affine
+from jkf.core.record import Record, Sample
+from jkf.core.riccati import continuous_lyapunov
+from jkf.models.base import replaced
+from jkf.models.initial import Initial
+from jkf.models.linear import LinearModel
+from jkf.models.matrices import MatrixModel, input_term
+
+
+class ContinuousLinearModel(MatrixModel):
+    """`dx = (A x + B u + c) dt + G dW`, sampled as `y[k] = C x(t[k]) + D u[k] + d + v[k]`.
+
+    `Q` is the spectral density of `W` and `R` the variance of one sample. `hold` is `"zero"` for an input that
+    stays at `u[k]` until the next sample, or `"linear"`. Entry `k` of a time-varying matrix holds from `t[k]` on.
+    """
+
+    continuous: ClassVar[bool] = True
+
+    hold: str = eqx.field(static=True)
+    _even: Flow | None  # the flow between any two samples, where it is always the same
+
+    def __init__(
+        self,
+        *,
+        A: Numbers,
+        C: Numbers,
+        Q: Numbers,
+        R: Numbers,
+        initial: Initial | str,
+        B: Numbers = None,
+        D: Numbers = None,
+        G: Numbers = None,
+        c: Numbers = None,
+        d: Numbers = None,
+        hold: str = "zero",
+    ):
+        self.hold, self._even = choice("hold", hold, "zero", "linear"), None
+        self._fill(self._checked(A, C, Q, R, initial, B=B, D=D, G=G, c=c, d=d))
+
+    def blank_sample(self) -> Sample:
+        return Sample(
+            None, jnp.zeros(self.inputs) if self.inputs else None, jnp.full((), jnp.nan, float), self.entries(0)
+        )
+
+    def drift(self, x: Float[Array, " n"], sample: Sample) -> Affine:
+        now = self.at(sample)
+        return Affine(dot(now.A, x) + input_term(now.B, sample.u, now.c), now.A, now.state_noise())
+
+    def move(self, x: Float[Array, " n"], sample: Sample, following: Sample) -> Affine:
+        now, dt = self.at(sample), following.t - sample.t
+        if self._even is None:
+            step = flow(now.A, now.state_noise(), dt)
+        else:
+            step = select(dt > 0, self._even, jax.tree.map(jnp.zeros_like, self._even))
+        mean = dot(step.matrix, x) + dot(step.held, jnp.zeros_like(x) + input_term(now.B, sample.u, now.c))
+        if self.hold == "linear" and now.B is not None:
+            mean += dot(step.ramp, dot(now.B, following.u - sample.u))
+        return Affine(mean, step.matrix, step.noise)
+
+    def prepared(self, first: Sample, record: Record | None) -> "ContinuousLinearModel":
+        if record is None or record.t is None or not record.even or self.varying().keys() & {"A", "G", "Q"}:
+            return self
+        return replaced(self, _even=flow(self.A, self.state_noise(), record.t[1] - record.t[0]))
+
+    def _arguments(self) -> list[str]:
+        return [*super()._arguments(), "hold"]
+
+    def _stationary(self, A: Array, c: Array, Q: Array) -> tuple[Array, Array]:
+        return -jnp.linalg.solve(A, c), continuous_lyapunov(A, Q)
+
+
+def discretize(model: ContinuousLinearModel, dt: Numbers, method: str = "exact") -> LinearModel:
+    """The discrete model for samples `dt` apart. `dt` is a number, or the `T` intervals that follow `T` samples.
+
+    `method="approximate"` is the textbook shortcut: noise of variance `Q / dt` that is held like an input, and an
+    averaging sensor of density `R` and so of variance `R / dt`. With a linear hold, the discrete model's input is
+    `u[k]` and `u[k+1]` side by side.
+    """
+    if not isinstance(model, ContinuousLinearModel):
+        raise TypeError(f"model must be a ContinuousLinearModel, but is a {type(model).__name__}.")
+    exact, dt = choice("method", method, "exact", "approximate") == "exact", finite("dt", dt)
+    if dt.ndim > 1:
+        raise shape_error("dt", dt.shape, "() or (T,)", "give one interval, or one for each sample")
+    if not is_traced(dt):
+        refuse(
+            "dt", (dt < 0) if exact else (dt <= 0), dt, f"an interval must be {'at least' if exact else 'above'} zero"
+        )
+    if dt.ndim:
+        model.check_length(len(dt))
+    fields = {name: getattr(model, name.replace("R", "_R")) for name in ("C", "D", "R", "d", "initial")}
+    if model.hold == "linear" and model.D is not None:
+        fields["D"] = jnp.concatenate([model.D, jnp.zeros_like(model.D)], axis=-1)
+    return LinearModel(**fields | _sampled(model, device(dt), exact))
+
+
+@eqx.filter_jit
+def _sampled(model: ContinuousLinearModel, dt: Array, exact: bool) -> dict[str, Any]:
+    def one(entries: dict[str, Array], dt: Array) -> dict[str, Any]:
+        now = replaced(model, **entries)
+        step = flow(now.A, now.state_noise(), dt)
+        B, c, G = (None if M is None else dot(step.held, M) for M in (now.B, now.c, now.G))
+        if B is not None and model.hold == "linear":
+            B = jnp.hstack([B - dot(step.ramp, now.B), dot(step.ramp, now.B)])
+        noise = {"Q": step.noise} if exact else {"G": step.held if G is None else G, "Q": now.Q / dt, "R": now.R / dt}
+        return {"A": step.matrix, "B": B, "c": c} | noise
+
+    if not dt.ndim and model.horizon is None:
+        return one({}, dt)
+    return jax.vmap(one)(model.varying(), jnp.broadcast_to(dt, dt.shape or (model.horizon or 1,)))

@@ -1,0 +1,117 @@
+"""The nonlinear model in continuous time (Jazwinski, 1970, section 8.3)."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jkf.core.algebra import dot, sandwich
+from jkf.core.arrays import Numbers, choice, matrix
+from jkf.core.gaussian import Affine, Gaussian
+from jkf.core.record import Record, Sample
+from jkf.models.base import OPEN_ROOM, replaced
+from jkf.models.functions import Function, FunctionModel
+from jkf.models.solvers import RungeKutta, Solver, checked_solver, halving_error, warn_if_coarse
+
+
+def between(sample: Sample, following: Sample, share: Array, hold: str) -> Sample:
+    """The input and the time at a share of the way from one sample to the next."""
+    u = None if following.u is None else sample.u[: len(following.u)]
+    if u is not None and hold == "linear":
+        u += share * (following.u - u)
+    return sample._replace(u=u, t=sample.t + share * (following.t - sample.t))
+
+
+def spreading(drift: Affine, P: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """`P' = A P + P Aᵀ + G Q Gᵀ`."""
+    half = dot(drift.matrix, P)
+    return half + half.T + drift.noise
+
+
+def standstill(x: Float[Array, " n"]) -> Affine:
+    return Affine(x, jnp.eye(len(x)), jnp.zeros((len(x), len(x))))
+
+
+class ContinuousNonlinearModel(FunctionModel):
+    """`dx = f(x, u, t) dt + G dW`, sampled as `y[k] = h(x(t[k]), u[k], t[k]) + v[k]`.
+
+    `Q`, `R` and `hold` are those of `ContinuousLinearModel`, and `residual` that of `NonlinearModel`. `solver` is
+    `RungeKutta(4)` unless given. Outside a trace, the verbs warn if its steps are too coarse.
+    """
+
+    continuous: ClassVar[bool] = True
+    integrates: ClassVar[bool] = True
+
+    G: Float[Array, "*T n q"] | None
+    hold: str = eqx.field(static=True)
+    solver: Solver
+
+    def __init__(
+        self,
+        *,
+        f: Function,
+        h: Function,
+        Q: Numbers,
+        R: Numbers,
+        initial: Gaussian,
+        G: Numbers = None,
+        hold: str = "zero",
+        residual: Callable[[Array, Array], Array] | None = None,
+        solver: Solver | None = None,
+    ):
+        n = len(initial.mean) if isinstance(initial, Gaussian) else None
+        self.G = None if G is None else matrix("G", G, n, None, "states by noises")
+        self.hold, self.solver = choice("hold", hold, "zero", "linear"), checked_solver(solver, RungeKutta())
+        self._fill(f, h, Q, R, initial, residual, None if self.G is None else self.G.shape[-1])
+
+    def blank_sample(self) -> Sample:
+        return self.kept(Sample(None, None, jnp.full((), jnp.nan, float), self.entries(0)))
+
+    def kept(self, sample: Sample) -> Sample:
+        u = jnp.zeros(0) if sample.u is None else sample.u
+        return sample._replace(y=None, u=u if u.ndim > 1 else jnp.pad(u, (0, max(OPEN_ROOM - len(u), 0))))
+
+    def drift(self, x: Float[Array, " n"], sample: Sample) -> Affine:
+        now = self.at(sample)
+        return Affine(*self.dynamics(x, sample.u, sample.t), now.Q if now.G is None else sandwich(now.G, now.Q))
+
+    def move(self, x: Float[Array, " n"], sample: Sample, following: Sample) -> Affine:
+        dt = following.t - sample.t
+
+        def field(share: Array, so_far: Affine) -> Affine:
+            drift = self.drift(so_far.mean, between(sample, following, share, self.hold))
+            return Affine(dt * drift.mean, dt * dot(drift.matrix, so_far.matrix), dt * spreading(drift, so_far.noise))
+
+        return self.solver(field, standstill(x))
+
+    def draws(self, n: int) -> tuple[int, ...]:
+        return self.solver.steps, n
+
+    def draw_move(self, x: Float[Array, " n"], sample: Sample, following: Sample, normal: Array) -> Float[Array, " n"]:
+        """Each step of the solver draws from the equation linearised along it, which is exact for a linear `f`.
+
+        The curvature of `f` shifts the mean by Itô's term, without which the moments err in proportion to the step.
+        """
+        piece, shares = replaced(self, solver=self.solver.piece()), jnp.linspace(0, 1, len(normal) + 1)
+
+        def step(x: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+            start, end = (between(sample, following, share, self.hold) for share in row[:2])
+            moved = piece.move(x, start, end)
+            bend = (jax.jacfwd(lambda x: self.drift(x, start).matrix)(x) * moved.noise).sum((1, 2))
+            return moved.shifted(bend * (end.t - start.t) / 4).draw(row[2]), None
+
+        return jax.lax.scan(step, x, (shares[:-1], shares[1:], normal))[0]
+
+    def audit(self, x: Float[Array, "T n"], record: Record) -> None:
+        warn_if_coarse(self.solver, _error(self, x, record))
+
+
+@jax.jit
+def _error(model: ContinuousNonlinearModel, x: Float[Array, "T n"], record: Record) -> Float[Array, ""]:
+    def move(solver: Solver, *interval: Any) -> Affine:
+        return replaced(model, solver=solver).move(*interval)
+
+    return halving_error(model.solver, move, x, record.samples(model.entries(jnp.arange(len(x)))))
