@@ -38,8 +38,13 @@ from .models.linear import LinearModel as LinearModel
 from .models.nonlinear import NonlinearModel as NonlinearModel
 from .models.regression import RegressionModel as RegressionModel
 from .models.structural import structural_model as structural_model
+from .recursive.arx import ARX as ARX
 from .recursive.iakf import IAKF as IAKF
 from .recursive.iswqo import ISWQO as ISWQO
+from .recursive.joint import JointEKF as JointEKF
+from .recursive.mekf import MEKF as MEKF
+from .recursive.rels import RELS as RELS
+from .recursive.rls import RLS as RLS
 
 __version__: str
 from .filters.bucy import KalmanBucyFilter as KalmanBucyFilter

@@ -1,0 +1,120 @@
+"""The regressors of ARX and FIR models, from past outputs and inputs."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jkf.core.algebra import rounding
+from jkf.core.arrays import Numbers, shape_error, whole
+from jkf.core.record import Record, Sample, one_sample
+
+
+class Lags(NamedTuple):
+    """The past samples, newest first, with NaN before the record's start."""
+
+    y: Float[Array, "na p"]
+    u: Float[Array, "depth m"]
+
+    def pushed(self, y: Array, u: Array | None) -> "Lags":
+        return Lags(shifted_in(y, self.y), self.u if u is None else shifted_in(u, self.u))
+
+
+class Regression(NamedTuple):
+    """The arguments of `RLS` or of a filter on a `RegressionModel`. `y` is NaN wherever a lag is unknown."""
+
+    y: Float[Array, "*T p"]
+    regressors: Float[Array, "... n"]
+
+
+def shifted_in(newest: Array, past: Array) -> Array:
+    return jnp.concatenate([newest[None], past])[: len(past)]
+
+
+class ARX(eqx.Module):
+    """The regression of `A(q) y = B(q) u + e`, with `na` past outputs and `nb` inputs after a delay of `nk`.
+
+    `na=0` gives a FIR model. With several inputs, `nb` and `nk` may list a value for each. The coefficients are
+    those of `−y[k−1], …, −y[k−na]` and then of each input's lags in turn; with several `outputs`, one such set
+    follows another.
+    """
+
+    na: int = eqx.field(static=True)
+    nb: tuple[int, ...] = eqx.field(static=True)
+    nk: tuple[int, ...] = eqx.field(static=True)
+    outputs: int = eqx.field(static=True)
+
+    def __init__(self, na: int, nb: int | Sequence[int], nk: int | Sequence[int] = 1, *, outputs: int = 1):
+        self.na, self.outputs = whole("na", na, 0), whole("outputs", outputs, 1)
+        orders = tuple(whole("nb", order, 0) for order in (nb if isinstance(nb, Sequence) else [nb]))
+        delays = tuple(whole("nk", delay, 0) for delay in (nk if isinstance(nk, Sequence) else [nk] * len(orders)))
+        if len(delays) != len(orders):
+            raise ValueError(
+                f"nk lists {len(delays)} delays for the {len(orders)} order(s) in nb: give one for each input."
+            )
+        self.nb, self.nk = (orders, delays) if any(orders) else ((), ())
+
+    @property
+    def size(self) -> int:
+        """The number of coefficients."""
+        return self.outputs * (self.na * self.outputs + sum(self.nb))
+
+    def init(self) -> Lags:
+        depth = max((order + delay - 1 for order, delay in zip(self.nb, self.nk, strict=True)), default=0)
+        return Lags(jnp.full((self.na, self.outputs), jnp.nan, float), jnp.full((depth, len(self.nb)), jnp.nan, float))
+
+    def step(self, state: Lags, y: Numbers, u: Numbers = None) -> tuple[Lags, Regression]:
+        return _step(self, state, one_sample(y, u, None))
+
+    def run(self, y: Numbers, u: Numbers = None) -> Regression:
+        return _run(self, Record(y, u))
+
+    def check_inputs(self, u: Any) -> None:
+        if u is None and self.nb:
+            raise ValueError("u is missing, but nb is above zero. Pass u, or set nb=0.")
+        if u is not None and u.shape != (len(self.nb),):
+            raise shape_error("each sample of u", u.shape, (len(self.nb),), "list one order in nb for each input")
+
+    def row(self, lags: Lags, u: Array | None) -> Float[Array, " lags"]:
+        """The regressor that every output shares."""
+        inputs = lags.u if u is None else jnp.concatenate([u[None], lags.u])
+        parts = (
+            inputs[delay : delay + order, i] for i, (order, delay) in enumerate(zip(self.nb, self.nk, strict=True))
+        )
+        return jnp.concatenate([-lags.y.ravel(), *parts])
+
+
+@jax.jit
+def _step(arx: ARX, lags: Lags, sample: Sample) -> tuple[Lags, Regression]:
+    arx.check_inputs(sample.u)
+    if not arx.size:
+        raise ValueError("na and nb are both zero, which leaves nothing to regress on. Raise one of them.")
+    if sample.y.shape != (arx.outputs,):
+        raise shape_error("each sample of y", sample.y.shape, (arx.outputs,), "tell ARX the number of outputs")
+    row = arx.row(lags, sample.u)
+    known = ~jnp.isnan(row).any()
+    row = jnp.where(known, row, 0)
+    regressors = row if arx.outputs == 1 else jnp.kron(jnp.eye(arx.outputs), row)
+    return lags.pushed(sample.y, sample.u), Regression(jnp.where(known, sample.y, jnp.nan), regressors)
+
+
+@jax.jit
+def _run(arx: ARX, record: Record) -> Regression:
+    return jax.lax.scan(lambda lags, sample: _step(arx, lags, sample), arx.init(), record.samples())[1]
+
+
+def least_squares(arx: ARX, y: Numbers, u: Numbers) -> tuple[np.ndarray, float, float]:
+    """One output's coefficients, constant term and residual variance, as a start for a better method."""
+    target, rows = jax.device_get(arx.run(y, u)) if arx.size else (Record(y).y, np.zeros((len(y), 0)))
+    target, rows = np.asarray(target)[:, 0], np.column_stack([rows, np.ones(len(rows))])
+    target, rows = target[~np.isnan(target)], rows[~np.isnan(target)]
+    if len(target) <= rows.shape[1]:
+        raise ValueError(f"y has {len(target)} sample(s) with all lags known, too few for these orders. Lower them.")
+    scale = np.where(rows.any(0), np.abs(rows).max(0), 1)
+    theta = np.linalg.lstsq(rows / scale, target)[0] / scale
+    variance = np.mean((target - rows @ theta) ** 2)
+    return theta[:-1], theta[-1], max(variance, rounding() * np.mean(target**2))
