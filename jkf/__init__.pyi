@@ -47,6 +47,12 @@ from .recursive.rels import RELS as RELS
 from .recursive.rls import RLS as RLS
 
 __version__: str
+from .analysis.diagnostics import diagnose as diagnose
+from .analysis.diagnostics import standardized_innovations as standardized_innovations
+from .analysis.plots import plot_diagnostics as plot_diagnostics
+from .analysis.profile import profile_likelihood as profile_likelihood
+from .analysis.scores import compare as compare
+from .analysis.scores import score as score
 from .filters.bucy import KalmanBucyFilter as KalmanBucyFilter
 from .filters.continuous_riccati import riccati as riccati
 from .models.continuous import ContinuousLinearModel as ContinuousLinearModel

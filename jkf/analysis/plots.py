@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jkf.analysis.diagnostics import Diagnostics
 from jkf.analysis.summaries import summarize
 from jkf.core.arrays import Numbers, check_level, real, shape_error
 
@@ -133,3 +134,32 @@ def plot_runs(
         _shade(ax, t, summary.mean[:, i], summary.quantiles[0, :, i], summary.quantiles[1, :, i], name)
     _truth(ax, t, truth, summary.mean.shape)
     return ax
+
+
+def plot_diagnostics(diagnostics: Diagnostics, t: Any = None, *, output: int = 0, figure: Any = None) -> Any:
+    """One output's standardised innovations, their normal quantiles and their correlations, on a figure."""
+    if figure is None:
+        import matplotlib.pyplot as plt
+
+        figure = plt.figure(figsize=(10, 5.5), layout="constrained")
+    z, cross = diagnostics.innovations[:, output], diagnostics.cross_correlation
+    axes = figure.subplot_mosaic("zz;qa" if cross is None else "zzz;qac")
+    ordered = np.sort(z[~np.isnan(z)])
+
+    def correlations(ax: Axes, values: np.ndarray, title: str, p_value: float) -> None:
+        ax.plot(np.arange(1, len(values) + 1), values, "o-", markersize=3, linewidth=0.6)
+        ax.axhspan(-1.96 / len(ordered) ** 0.5, 1.96 / len(ordered) ** 0.5, color="0.9", zorder=0)
+        ax.set(title=f"{title} (p = {p_value:.2f})", xlabel="lag")
+
+    axes["z"].plot(np.arange(len(z)) if t is None else t, z, linewidth=0.7)
+    axes["z"].axhspan(-1.96, 1.96, color="0.9", zorder=0)
+    axes["z"].set(title="standardised innovations; grey holds 95 % for a true model")
+    axes["q"].plot([NormalDist().inv_cdf((i + 0.5) / len(ordered)) for i in range(len(ordered))], ordered, ".")
+    axes["q"].axline((0, 0), slope=1, color="k", linewidth=0.8)
+    axes["q"].set(title=f"quantiles (p = {diagnostics.normality.p_value[output]:.2f})", xlabel="normal")
+    correlations(
+        axes["a"], diagnostics.autocorrelation[output], "autocorrelation", diagnostics.whiteness.p_value[output]
+    )
+    if cross is not None and diagnostics.input_independence is not None:
+        correlations(axes["c"], cross[output], "with past inputs", diagnostics.input_independence.p_value[output])
+    return figure

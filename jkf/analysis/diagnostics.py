@@ -1,0 +1,111 @@
+"""Whether a model's innovations are what it says: white, normal, and unrelated to the inputs."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jkf.analysis.consistency import whitened
+from jkf.core.arrays import Numbers, whole
+from jkf.core.record import Record
+from jkf.filters.base import Filter
+from jkf.filters.verbs import as_filter
+from jkf.models.base import Model
+
+
+class ChiSquare(NamedTuple):
+    """A test of each output. A small `p_value` speaks against the model."""
+
+    statistic: Float[np.ndarray, " p"]
+    dof: Float[np.ndarray, " p"]
+
+    @property
+    def p_value(self) -> Float[np.ndarray, " p"]:
+        from scipy.stats import chi2
+
+        return chi2.sf(self.statistic, self.dof)
+
+
+class Diagnostics(NamedTuple):
+    """`whiteness` is Ljung and Box's test, and `normality` Jarque and Bera's. The correlations start at lag 1."""
+
+    innovations: Float[np.ndarray, "T p"]
+    variance: Float[np.ndarray, " p"]
+    skewness: Float[np.ndarray, " p"]
+    kurtosis: Float[np.ndarray, " p"]
+    autocorrelation: Float[np.ndarray, "p lags"]
+    cross_correlation: Float[np.ndarray, "p lags m"] | None
+    whiteness: ChiSquare
+    normality: ChiSquare
+    input_independence: ChiSquare | None
+
+    def __repr__(self) -> str:
+        lines = []
+        tests = {"white (Ljung-Box)": self.whiteness, "normal (Jarque-Bera)": self.normality}
+        tests |= {} if self.input_independence is None else {"unrelated to past inputs": self.input_independence}
+        for j, moments in enumerate(zip(self.variance, self.skewness, self.kurtosis, strict=True)):
+            output = f" of output {j}" * (len(self.variance) > 1)
+            lines.append(
+                f"Standardised innovations{output}: "
+                + "variance {:.2f}, skewness {:.2f}, kurtosis {:.2f}".format(*moments)
+            )
+            for claim, test in tests.items():
+                verdict = "rejected" if test.p_value[j] < 0.05 else "plausible" if test.dof[j] else "not testable"
+                figures = f"chi2({test.dof[j]:.0f}) = {test.statistic[j]:.2f}"
+                lines.append(f"  {claim:<26}{figures:<22}p = {test.p_value[j]:.3f}  {verdict}")
+        return "\n".join(lines)
+
+
+def standardized_innovations(result: Any) -> Float[Array, "T p"]:
+    """A result's innovations, made independent with variance one. NaN where missing or from a diffuse state."""
+    white, counted = whitened(result.innovation, result.innovation_cov, ~jnp.isnan(result.innovation))
+    return jnp.where(counted, white, jnp.nan)
+
+
+def diagnose(
+    model: Model | Filter, y: Numbers, u: Numbers = None, t: Numbers = None, *, lags: int | None = None, fitted: int = 0
+) -> Diagnostics:
+    """Filter a record and test its standardised innovations.
+
+    Args:
+        lags: how far back to look; by default the root of the number of innovations, and at most 40.
+        fitted: the number of parameters of the noise that were fitted to this record, which the test of whiteness
+            loses as degrees of freedom.
+    """
+    record = Record(y, u, t)
+    result = as_filter(model, record).run_record(record)
+    if result.first_bad_step >= 0:
+        raise ValueError(f"model turns non-finite at step {result.first_bad_step}, so there is nothing to test.")
+    z = np.asarray(standardized_innovations(result), float)
+    n = (~np.isnan(z)).sum(0)
+    lags = int(np.clip(n.min() ** 0.5, 1, 40)) if lags is None else whole("lags", lags, 1)
+    if not whole("fitted", fitted, 0) < lags < n.min():
+        raise ValueError(f"lags is {lags}, but must lie between fitted ({fitted}) and the {n.min()} innovations.")
+
+    centred, variance = np.nan_to_num(z - np.nanmean(z, 0)), np.nanvar(z, 0)
+    skewness, kurtosis = ((centred**order).sum(0) / n / variance ** (order / 2) for order in (3, 4))
+    autocorrelation, pairs = _lagged_sums(centred, lags) / (n * variance), _lagged_sums(1.0 * ~np.isnan(z), lags)
+    # Across gaps, the number of pairs at a lag stands where the textbook has n − lag.
+    whiteness = ChiSquare(n * (n + 2) * (autocorrelation**2 / pairs.clip(1)).sum(0), (pairs > 0).sum(0) - fitted)
+    normality = ChiSquare(n * (skewness**2 / 6 + (kurtosis - 3) ** 2 / 24), np.full(len(n), 2))
+    cross = independence = None
+    if record.u is not None:
+        inputs = np.asarray(record.u, float).reshape(len(z), -1)
+        cross, *test = map(np.array, zip(*(_against(column, inputs, lags) for column in z.T), strict=True))
+        independence = ChiSquare(*test)
+    return Diagnostics(z, variance, skewness, kurtosis, autocorrelation.T, cross, whiteness, normality, independence)
+
+
+def _lagged_sums(values: Float[np.ndarray, "T p"], lags: int) -> Float[np.ndarray, "lags p"]:
+    return np.array([(values[lag:] * values[:-lag]).sum(0) for lag in range(1, lags + 1)])
+
+
+def _against(z: Float[np.ndarray, " T"], u: Float[np.ndarray, "T m"], lags: int) -> tuple[np.ndarray, float, int]:
+    """Regress on past inputs. Unlike a sum of squared correlations, that stays chi-square for a coloured input."""
+    rows = np.flatnonzero(~np.isnan(z[lags:])) + lags
+    past = np.hstack([u[rows - lag] for lag in range(1, lags + 1)])
+    scale = np.where(np.ptp(past, axis=0) > 0, past.std(0), np.inf)
+    past, z = (past - past.mean(0)) / scale, (z[rows] - z[rows].mean()) / z[rows].std()
+    weights, _, rank, _ = np.linalg.lstsq(past, z)
+    return (z @ past / len(z)).reshape(lags, -1), z @ past @ weights, int(rank)
