@@ -11,14 +11,20 @@ from typing import IO, Any
 PathLike = str | os.PathLike[str]
 
 
-@contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[IO[bytes]]:
-    """Yield a file that takes the place of `path` only once it is complete and on disk."""
+def writable(path: PathLike) -> Path:
+    """The real place of a file that can be written."""
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: its folder does not exist. Create it first.")
     if target.exists() and not target.is_file():
         raise OSError(f"cannot write {path}: it is not a regular file. Give the name of a file.")
+    return target
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[IO[bytes]]:
+    """Yield a file that takes the place of `path` only once it is complete and on disk."""
+    target = writable(path)
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
         with draft.open("xb") as file:

@@ -1,0 +1,173 @@
+"""From the text of a column to numbers or dates. Whatever could be read in two ways is refused."""
+
+import re
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+MISSING = (
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "-nan",
+    "nat",
+    "null",
+    "none",
+    "nil",
+    "missing",
+    "#n/a",
+    "#na",
+    "<na>",
+    "\\n",
+)
+MISSING += ("-", "--", "---", "–", "—", "?", ".")
+
+_NUMBER = re.compile(
+    r"[-+−]?((\d+([.,'’ \xa0\u202f\u2009]\d{3})*([.,]\d*)?|[.,]\d+)([ed][-+−]?\d+)?|inf(inity)?)", re.I
+)
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DAY_AND_MONTH = re.compile(r"^(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d\d)(?!\d)")
+_CLOCK = re.compile(r"\d+:\d\d:\d\d([.,]\d+)?$")
+_DATE = re.compile(
+    rf"(\d{{4}}([./-])\d\d?\2\d\d?|\d\d?([./-]) ?\d\d?\3 ?\d\d(\d\d)?)([T, ]+\d\d?:.*)?$|\d{{4}}-\d\d$|\d+:\d\d"
+    rf"|(\w+, )?(\d\d?\w*[ ./-]+)?{_MONTH}[ ./-]+\d",
+    re.I,
+)
+_SPACED = re.compile(r"(?<=\d)['’ \xa0\u202f\u2009](?=\d{3}(?!\d))")
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+_OTHER = {".": ",", ",": "."}
+
+
+class CellError(ValueError):
+    """A cause, and the position in its column of the cell that shows it."""
+
+    def __init__(self, position: Any, cause: str):
+        super().__init__(cause)
+        self.position = int(position)
+
+
+def is_value(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell) or _DATE.match(cell))
+
+
+def is_text(cell: str) -> bool:
+    return cell.lower() not in MISSING and not is_value(cell)
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The marks that some cell shows to be decimal, because they cannot be grouping thousands there."""
+    marks = set()
+    for cell in cells:
+        last = max(".,", key=cell.rfind)
+        if last in cell and _NUMBER.fullmatch(cell) and not _DATE.match(cell):
+            grouped = _GROUPED[last].fullmatch(cell)
+            marks |= {last} if not grouped else {_OTHER[last]} if cell.count(last) > 1 else set()
+    return marks
+
+
+def convert(cells: np.ndarray, mark_of: Callable[[np.ndarray], str], dayfirst: bool | None, keep_text: bool) -> Any:
+    """Floats, dates or durations, as the first cells suggest. `mark_of` gives a numeric column's decimal mark."""
+    import pandas as pd
+
+    cells = np.strings.strip(cells)
+    present = ~np.isin(np.strings.lower(cells), np.array(MISSING, cells.dtype))
+    first = cells[present][:50].tolist()
+    if keep_text and first and not any(map(is_value, cells[present])):
+        return pd.Series(cells.tolist()).where(present)
+    if 2 * sum(bool(_DATE.match(cell)) for cell in first) > len(first):
+        return _dates(pd.Series(cells.tolist(), dtype=object).where(present), dayfirst)
+    cells = np.where(present, np.strings.replace(cells, "−", "-"), "nan")
+    return _numbers(cells, mark_of(cells))
+
+
+def decimal_mark(cells: np.ndarray, elsewhere: set[str], delimiter: str) -> str:
+    """The column's own evidence decides, and failing that the evidence `elsewhere` in the file."""
+    dotted, commas = (np.strings.find(cells, mark) >= 0 for mark in ".,")
+    marked = cells[dotted | commas]
+    own = next(filter(None, (decimal_marks([cell]) for cell in marked)), None)
+    if own or not len(marked):
+        return own.pop() if own else "."
+    mark = "," if commas.any() else "."
+    if elsewhere == {mark} or (mark == "," and elsewhere == {"."} and delimiter == ","):
+        return next(iter(elsewhere))
+    # A program that prints 1.120 beside 963 is grouping thousands.
+    padded = np.strings.endswith(marked, "0").any() and len(marked) < (cells != "nan").sum()
+    if mark == "." and "," not in elsewhere and delimiter != ";" and not padded:
+        return "."
+    raise CellError((dotted | commas).argmax(), "could have decimals or grouped thousands; set decimal to '.' or ','")
+
+
+def _numbers(cells: np.ndarray, mark: str) -> np.ndarray:
+    grouping = _OTHER[mark]
+    if not any((np.strings.find(cells, odd) >= 0).any() for odd in (grouping, "_")):
+        try:
+            if not np.isinf(values := np.strings.replace(cells, mark, ".").astype(float)).any():
+                return values
+        except ValueError:
+            pass  # The loop finds the cell, or reads a rarer spelling.
+    values = np.empty(len(cells))
+    for i, cell in enumerate(cells):
+        whole, found, fraction = _SPACED.sub("", cell).partition(mark)
+        whole = whole.replace(grouping, "") if _GROUPED[grouping].fullmatch(whole) else whole
+        if grouping in whole + fraction and _NUMBER.fullmatch(cell):
+            raise CellError(i, f"is not a number with the decimal mark '{mark}' of its column; correct it")
+        try:
+            values[i] = float((whole + "." * len(found) + fraction).lower().replace("d", "e").replace("_", "?"))
+        except ValueError:
+            raise CellError(i, "is not a number; correct it, or empty the cell to mark it missing") from None
+        if np.isinf(values[i]):
+            raise CellError(i, "is infinite; correct it, or empty the cell to mark it missing")
+    return values
+
+
+def _dates(cells: Any, dayfirst: bool | None) -> Any:
+    import pandas as pd
+
+    cells = cells.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
+    first = cells.dropna().iloc[0]
+    if _CLOCK.match(first):
+        return _complete(cells, pd.to_timedelta(cells, errors="coerce"))
+    if re.match(r"\d+:", first):
+        raise CellError(cells.notna().argmax(), "could be hours and minutes, or minutes and seconds; write h:mm:ss")
+    if not (numeric := _DAY_AND_MONTH.match(first)):
+        return _complete(cells, _stamps(cells))
+
+    def reading(day: int) -> Any:
+        def reordered(found: re.Match[str]) -> str:
+            year = int(found[4]) + (0 if len(found[4]) == 4 else 1900 if int(found[4]) > 68 else 2000)
+            return f"{year}-{found[4 - day]:0>2}-{found[day]:0>2}" if int(found[4 - day]) <= 12 else "?"
+
+        return _stamps(cells.str.replace(_DAY_AND_MONTH, reordered, regex=True))
+
+    dayfirst = True if dayfirst is None and numeric[2] == "." else dayfirst
+    if dayfirst is not None:
+        return _complete(cells, reading(1 if dayfirst else 3))
+    one, other = reading(1), reading(3)
+    if one.count() == other.count() == cells.count() and not one.equals(other):
+        cause = "could have the day or the month first; set dayfirst (--dayfirst or --no-dayfirst)"
+        raise CellError((cells.notna() & (one != other)).argmax(), cause)
+    return _complete(cells, max(one, other, key=lambda dates: dates.count()))
+
+
+def _stamps(cells: Any) -> Any:
+    """Times with a zone become UTC."""
+    import pandas as pd
+
+    stamps = pd.to_datetime(cells, format="ISO8601", utc=True, errors="coerce")
+    rest = cells[stamps.isna() & cells.str.match(_DATE, na=False)]
+    # With a day and a month in figures, a cell that is still unread has another order than its column.
+    if len(rest := rest[~rest.str.match(_DAY_AND_MONTH, na=False)]):
+        with warnings.catch_warnings(action="ignore"):
+            spelled = pd.to_datetime(rest, format="mixed", utc=True, errors="coerce")
+        stamps = stamps.astype("datetime64[us, UTC]").fillna(spelled.astype("datetime64[us, UTC]"))
+    return stamps.dt.tz_localize(None).astype("datetime64[us]")
+
+
+def _complete(cells: Any, parsed: Any) -> Any:
+    if (unread := parsed.isna() & cells.notna()).any():
+        raise CellError(unread.argmax(), "is not a date or time like the others in its column; correct it")
+    return parsed

@@ -1,0 +1,118 @@
+"""Where a table starts among titles, comments and units, and what its columns are called."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jkf.io.cells import is_text, is_value
+
+Row = tuple[int, list[str]]
+"""The number that an editor or a spreadsheet shows for a row, and its cells."""
+
+SAMPLE_ROWS = 1000
+_COMMENT = re.compile(r"(#(?!N/?A|DIV/0|VALUE|REF|NUM|NAME)|%(?=.)|//)+\s*", re.I)
+_UNIT = (
+    r"([kMGmµμunchd]?(s|m|g|V|A|W|J|N|Nm|K|Hz|Pa|bar|[lL]|Wh|rad|mol|Ω|[oO]hm)|°\s?[CF]?|deg\w*|%|C|sec\w*|min|h|rpm|pp[mb]|1|-)"
+    r"\^?-?[\d²³]?"
+)
+_UNITS = re.compile(rf"[(\[].*[)\]]|{_UNIT}([/*·. ]{_UNIT})*|[yYmMdD/.-]{{8,10}}.*")
+
+
+class Layout(NamedTuple):
+    names: list[str]
+    units: list[str]
+    start: int  # the number of the first row below the heading
+    named: bool
+    values: float  # the share of the cells that hold numbers or dates
+
+
+def is_comment(cells: list[str]) -> bool:
+    return bool(cells) and bool(_COMMENT.match(cells[0].lstrip()))
+
+
+def find_layout(sample: list[Row], wanted: Sequence[str], header: int | None) -> Layout | None:
+    """The layout that the first rows suggest, or None if they hold no numbers."""
+    rows = [(number, [cell.strip() for cell in cells]) for number, cells in sample if "".join(cells).strip()]
+    body = [
+        cells
+        for number, cells in rows
+        if number > (header or 0) and not is_comment(cells) and any(map(is_value, cells))
+    ]
+    if not body:
+        return None
+    width = Counter(map(len, reversed(body))).most_common(1)[0][0]
+    body = [cells for cells in body if len(cells) == width]
+    numeric = [
+        j
+        for j in range(width)
+        if sum(is_value(cells[j]) for cells in body) > sum(is_text(cells[j]) for cells in body) / 2
+    ]
+    share = sum(sum(map(is_value, cells)) for cells in body) / max(sum(sum(map(bool, cells)) for cells in body), 1)
+    used = max(_length(cells) for cells in body[len(body) // 2 :])
+
+    headings: list[Row] = []
+    for number, cells in rows:
+        if header is None and not is_comment(cells) and _is_data(cells, numeric, bool(headings)):
+            break
+        cells = _uncommented(cells, used)
+        heads = _length(cells) >= min(used, 2) and sum(is_text(cells[j]) for j in numeric if j < len(cells)) > 0
+        if number == header or (header is None and heads and used <= len(cells) and _length(cells) <= width + 1):
+            headings.append((number, cells))
+    if not headings:
+        return Layout([f"column{j + 1}" for j in range(used)], [], number, False, share)
+
+    number, names = _chosen(headings, wanted)
+    names = [name.removeprefix("'") or f"column{j + 1}" for j, name in enumerate(names[: max(_length(names), used)])]
+    below = next(((number_below, cells) for number_below, cells in rows if number_below > number), (0, []))
+    if _like_units(below[1]) or (len(numeric) > 1 and any(map(is_text, below[1])) and not any(map(is_value, below[1]))):
+        return Layout(names, [unit.strip("[]()") for unit in _uncommented(below[1], used)], below[0] + 1, True, share)
+    return Layout(names, [], number + 1, True, share)
+
+
+def _length(cells: list[str]) -> int:
+    return max((j + 1 for j, cell in enumerate(cells) if cell), default=0)
+
+
+def _is_data(cells: list[str], numeric: list[int], headed: bool) -> bool:
+    found = [cells[j] for j in numeric if j < len(cells)]
+    return not any(map(is_text, found)) and sum(map(is_value, found)) > (0 if headed else len(numeric) // 2)
+
+
+def _uncommented(cells: list[str], width: int) -> list[str]:
+    """NumPy and MATLAB write their header as a comment."""
+    if not is_comment(cells):
+        return cells
+    first = _COMMENT.sub("", cells[0], 1)
+    return [first, *cells[1:]] if first else cells[1:] if len(cells) > width else cells
+
+
+def _like_units(cells: list[str]) -> bool:
+    filled = [cell for cell in cells if cell and cell not in ("1", "-")]
+    if not filled:
+        return cells.count("-") > 1 and "1" not in cells
+    return not any(map(is_value, filled)) and 2 * sum(bool(_UNITS.fullmatch(cell)) for cell in filled) >= len(filled)
+
+
+def _chosen(headings: list[Row], wanted: Sequence[str]) -> Row:
+    """The last row of names, preferring one that has the wanted columns. One with a value is a faulty sample."""
+
+    def merit(i: int) -> tuple[int, bool, bool, int]:
+        cells = headings[i][1]
+        found = sum(bool(matches(name, cells)) for name in wanted)
+        return found, not any(map(is_value, cells)), not (i and _like_units(cells)), i
+
+    return headings[max(range(len(headings)), key=merit)]
+
+
+def _folded(name: str) -> str:
+    return re.sub(r"[\s_\u200b\ufeff-]+", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def matches(name: str, names: Sequence[str]) -> list[int]:
+    """The columns called `name`: exactly; or else up to case and spaces; or else also without a unit in brackets."""
+    for key in (str, _folded, lambda text: _folded(re.sub(r"[(\[].*[)\]]\s*$", "", text))):
+        if found := [j for j, other in enumerate(names) if key(other) == (name if key is str else _folded(name))]:
+            return found
+    return []

@@ -1,0 +1,168 @@
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.io import savemat
+
+import jkf
+from tests.support import NAN
+
+CLEAN = "time,Temp °C,flow rate\n0,20.5,1\n0.5,,-2e-3\n1,21.25,3\n"
+EXPECTED = [[0, 20.5, 1], [0.5, NAN, -0.002], [1, 21.25, 3]]
+NAMES = ["time", "Temp °C", "flow rate"]
+HEAD, BODY = CLEAN.split("\n", 1)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(contents, *arguments, **options):
+        (tmp_path / "data.csv").write_bytes(contents if isinstance(contents, bytes) else contents.encode())
+        return jkf.read_table(tmp_path / "data.csv", *arguments, **options)
+
+    return read
+
+
+VARIANTS = {
+    **{name: CLEAN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
+    "mac line ends": CLEAN.replace("\n", "\r"),
+    "doubled line ends": CLEAN.replace("\n", "\r\r\n"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "semicolons": CLEAN.replace(",", ";").replace(".", ","),
+    "excel's hint": "sep=;\n" + CLEAN.replace(",", ";"),
+    "aligned": CLEAN.replace(",,", ",NA,").replace(",", "    "),
+    "title": f'Run 7, heater\n# a 5" pipe\nRate,2,\n\n{CLEAN}',
+    "padded title": f"Run 7,,\n2024-01-31,,\n,,\n{CLEAN},,\n",
+    "header as a comment": f"# {CLEAN}",
+    "units": f"{HEAD}\ns,°C,l/min\n{BODY}",
+    "no units": f"{HEAD}\n-,-,-\n{BODY}",
+    "comment among the data": CLEAN.replace("\n1,", "\n# valve opened\n\n1,"),
+    "spellings": CLEAN.replace(",,", ", #N/A ,").replace("-2e-3", "−2D-3"),
+    "trailing delimiters": f"{HEAD}\n" + BODY.replace("\n", ",\n"),
+}
+
+
+@pytest.mark.parametrize("columns", [None, NAMES])
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_files_as_people_save_them(read, variant, columns):
+    pd.testing.assert_frame_equal(read(VARIANTS[variant], columns), pd.DataFrame(EXPECTED, columns=NAMES))
+
+
+def test_names_match_loosely_and_units_are_kept(read):
+    table = read(" TIME ,Flow_Rate (l/s),Note\n[s],[l/s],\n1,2,fine\n", ["flow rate", "time"])
+    assert table.to_dict("list") == {"flow rate": [2], "time": [1]}
+    assert table.attrs["units"] == {"flow rate": "l/s", "time": "s"}
+    assert read("время;y\n1;2\n".encode("cp1251"), "Время").shape == (1, 1)
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ("y\n1,5\n2,25\n", [1.5, 2.25]),
+        ('y\n1\n""\n3\n', [1, NAN, 3]),
+        ("x;y\n1;1.234,5\n2;2.000\n", [1234.5, 2000]),
+        ('x,y\n0.5,"1,120"\n2,963\n', [1120, 963]),
+        ("x;y\n1;1 234,5\n", [1234.5]),
+        ("x y\n1 1,5\n2 2,5\n", [1.5, 2.5]),
+        ("when y\n2024-01-31 10:00 4\n", [4]),
+        ("x,y\n1,NA\n2,5\n", [NAN, 5]),
+    ],
+)
+def test_numbers(read, text, values):
+    np.testing.assert_array_equal(read(text, "y")["y"], values)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ("2024-02-01", "2024-02-13 06:30"),
+        ("01.02.2024", "13.02.2024 06:30:00"),
+        ("2/1/24", "2/13/24 6:30 AM"),
+        ("01/02/2024", "13/02/2024 06:30"),
+        ("1 Feb 2024", "Feb 13, 2024 06:30"),
+        ("2024-02-01T01:00+01:00", "2024-02-13T06:30Z"),
+    ],
+)
+def test_dates(read, cells):
+    dates = read("t;y\n{};1\n{};2\n".format(*cells))["t"]
+    assert list(dates) == [pd.Timestamp("2024-02-01"), pd.Timestamp("2024-02-13 06:30")]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("title\nx,y\n1,2\n\n2,3o\n", "row 5, column 'y': '3o' is not a number"),
+        ("x,y\n1,abc\n2,3\n3,4\n4,5\n", "row 2, column 'y': 'abc'"),
+        ("x,y\n1,1_0\n2,3\n", "'1_0' is not a number"),
+        ("x,y\n1,inf\n", "infinite"),
+        ("x;y\n1;1.120\n2;963\n", "row 2, column 'y': '1.120' could have decimals or grouped thousands"),
+        ("x;y\n1;1.5\n2;2,5\n", "row 3, .* decimal mark"),
+        ("x,y\n01/02/2024,1\n01/03/2024,2\n", "row 2, column 'x'.* day or the month first"),
+        ("x,y\n2024-01-01,1\n2024-02-30,2\n", "row 3, column 'x'.* not a date"),
+        ("x,y\n1,2\n2,3\n3,4,5\n", "row 4 has 3 cell"),
+        ("x,y\n1,2\n2,3\n3", "row 4 has 1 cell"),
+        ('x,y\n1,2\n2,"3\n3,4\n4,5\n', "row 3"),
+        ("x,y\n1,2\n,3\n", "row 3, column 'x' has no value"),
+        ("x,z\n1,2\n", "no column 'y'; the columns are 'x', 'z'"),
+        ("x,y,y\n1,2,3\n", "columns 2 and 3 are both called 'y'"),
+        ("x,y\n", "no numbers"),
+        ("", "no numbers"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\r", "not a text"),
+        (b"PK\x03\x04 cut short", "cannot be read as an xlsx"),
+    ],
+)
+def test_what_is_doubtful_is_refused_with_its_place(read, text, message):
+    with pytest.raises(ValueError, match=f"data.csv: .*{message}"):
+        read(text, ["x", "y"], complete=["x"])
+
+
+def test_options_settle_what_is_ambiguous(read):
+    table = read("x;y\n01/02/2024;1.120\n", dayfirst=True, decimal=",")
+    assert table.iloc[0].tolist() == [pd.Timestamp("2024-02-01"), 1120]
+
+
+def test_a_blank_line_in_a_lone_column_is_ambiguous(read):
+    with pytest.raises(ValueError, match="row 3 is blank"):
+        read("y\n1\n\n2\n")
+
+
+def test_a_huge_file_is_refused_at_once(tmp_path):
+    with (tmp_path / "huge.csv").open("wb") as file:
+        file.truncate(2_100_000_000)
+    with pytest.raises(ValueError, match="limit of 2 GB"):
+        jkf.read_table(tmp_path / "huge.csv")
+
+
+def test_workbooks(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "data.xlsx"
+    book.active.append(["Notes only"])
+    page = book.create_sheet("Run")
+    for row in [["A title"], [], NAMES, *([None if np.isnan(value) else value for value in row] for row in EXPECTED)]:
+        page.append(row)
+    book.save(path)
+    pd.testing.assert_frame_equal(jkf.read_table(path), pd.DataFrame(EXPECTED, columns=NAMES))
+    page.append([2, "=B4*2", 4])
+    book.copy_worksheet(page)
+    book.save(path)
+    with pytest.raises(ValueError, match="set sheet"):
+        jkf.read_table(path)
+    with pytest.raises(ValueError, match=r"row 7, column 'Temp °C': '=B4\*2'"):
+        jkf.read_table(path, sheet="run")
+
+
+def test_matlab_files(tmp_path):
+    savemat(tmp_path / "data.mat", {"log": {"t": [0, 1, 2]}, "M": np.array(EXPECTED), "gain": 2.0, "other": [1, 2]})
+    np.testing.assert_array_equal(
+        jkf.read_table(tmp_path / "data.mat", ["log.t", "m2"]).T, [[0, 1, 2], [20.5, NAN, 21.25]]
+    )
+    with pytest.raises(ValueError, match="differ in length"):
+        jkf.read_table(tmp_path / "data.mat")
+
+
+@given(st.lists(st.floats(allow_infinity=False), min_size=1, max_size=20))
+def test_a_written_table_reads_back_exactly_and_its_names_stay_text(tmp_path_factory, values):
+    path, frame = tmp_path_factory.mktemp("table") / "out.csv", pd.DataFrame({"=cmd()": values, "1e5": 1.0})
+    jkf.write_table(frame, path)
+    assert path.read_text().startswith("step,'=cmd(),'1e5\n")
+    pd.testing.assert_frame_equal(jkf.read_table(path, list(frame)), frame, check_exact=True)
