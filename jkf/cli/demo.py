@@ -3,7 +3,7 @@
 from typing import Any
 
 import jkf
-from jkf.io.atomic import PathLike, save_figure
+from jkf.io.atomic import save_figure
 
 _WEEKS_A_YEAR = 365.25 / 7
 _FORECAST_WEEKS = 260
@@ -17,7 +17,7 @@ def trend_and_seasons(variances: dict[str, Any]) -> jkf.LinearModel:
     return jkf.structural_model(**variances, period=_WEEKS_A_YEAR, harmonics=2)
 
 
-def run_demo(plot: PathLike) -> None:
+def run(options: Any) -> None:
     import pandas as pd
     from matplotlib.figure import Figure
 
@@ -25,7 +25,7 @@ def run_demo(plot: PathLike) -> None:
     left, right = figure.subplots(1, 2)
 
     flow = jkf.load_nile()
-    nile = jkf.fit(local_level, {"level": jkf.Positive(1e3), "noise": jkf.Positive(1e4)}, flow)
+    nile = jkf.fit(local_level, {"level": jkf.Positive(1e3), "noise": jkf.Positive(1e4)}, flow, progress=False)
     print(f"Nile flow, 1871 to 1970: a local level\n{nile}\n", flush=True)
     level = jkf.smooth(nile.model, flow)
     left.plot(flow.index, flow, ".", color="0.4", label="measured")
@@ -34,7 +34,7 @@ def run_demo(plot: PathLike) -> None:
 
     ppm = jkf.load_co2()
     start = {"noise": 0.1, "level": 0.1, "slope": 1e-4, "seasonal": 1e-3}
-    co2 = jkf.fit(trend_and_seasons, {name: jkf.Positive(value) for name, value in start.items()}, ppm)
+    co2 = jkf.fit(trend_and_seasons, {name: jkf.Positive(value) for name, value in start.items()}, ppm, progress=False)
     print(f"Weekly CO2 at Mauna Loa, 1958 to 2001: a trend and two harmonics\n{co2}\n")
     ahead = jkf.forecast(co2.model, jkf.filter(co2.model, ppm), _FORECAST_WEEKS)
     weeks = pd.date_range(ppm.index[-1], periods=_FORECAST_WEEKS + 1, freq="7D")[1:]
@@ -44,5 +44,5 @@ def run_demo(plot: PathLike) -> None:
 
     left.legend()
     right.legend()
-    save_figure(figure, plot)
-    print(f"Saved the plot to {plot}")
+    save_figure(figure, options.plot)
+    print(f"Saved the plot to {options.plot}")
