@@ -1,12 +1,10 @@
 """What the studies share: their options, tables and figures."""
 
 import argparse
-import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 from matplotlib.figure import Figure
 
 from jkf.io.atomic import replacing, save_figure
@@ -24,8 +22,6 @@ class Study:
         self.name, self.options, self.text = name, parser.parse_args(), ""
         self.quick: bool = self.options.quick
         self.options.out.mkdir(parents=True, exist_ok=True)
-        if not self.quick:
-            jax.config.update("jax_num_cpu_devices", os.cpu_count())
 
     def table(self, title: str, head: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         text = f"{title}\n\n{markdown(head, rows)}\n"
