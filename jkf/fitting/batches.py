@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jkf.core.arrays import Numbers, is_traced
+from jkf.core.mapping import map_items
 from jkf.core.record import Record
 from jkf.models.base import replaced
 
@@ -64,7 +65,7 @@ class Batches(eqx.Module):
 
     def sum(self, function: Callable[[Record], Array]) -> Array:
         parts = [function(record) for record in self.singles]
-        parts += [jax.lax.map(function, stack).sum(0) for stack in self.stacks]
+        parts += [map_items(function, stack).sum(0) for stack in self.stacks]
         return sum(parts[1:], parts[0])
 
     def observed(self) -> Int[Array, ""]:
