@@ -95,7 +95,7 @@ def _own(options: Any, data: Data) -> tuple[Any, Any]:
 def _plain(node: Any) -> Any:
     """Lists and numbers, with null for NaN."""
     if eqx.is_array(node):
-        return np.where(np.isfinite(node), np.asarray(node, object), None).tolist()
+        return np.where(np.isfinite(node), np.asarray(node, object), np.array(None)).tolist()
     if isinstance(node, dict):
         return {str(key): _plain(value) for key, value in node.items()}
     if isinstance(node, list | tuple):
@@ -108,7 +108,7 @@ def _plot(data: Data, result: jkf.Result, diagnostics: Any, path: Path) -> None:
 
     outputs = data.y.shape[1]
     figure = Figure(figsize=(10, 8 * outputs), layout="constrained")
-    parts = figure.subfigures(2 * outputs, 1, height_ratios=[1, 1.7] * outputs)
+    parts: Any = figure.subfigures(2 * outputs, 1, height_ratios=[1, 1.7] * outputs)
     z, V = jax.device_get((result.innovation, result.innovation_cov))
     for j, (name, y) in enumerate(data.y.items()):
         ax, predicted = parts[2 * j].subplots(), np.where(np.isinf(V[:, j, j]), np.nan, y - z[:, j])

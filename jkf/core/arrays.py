@@ -31,8 +31,11 @@ def float_type() -> type:
 
 def real(name: str, value: Numbers) -> Any:
     """`value` as a NumPy array of floats, or as a JAX array if it is being traced."""
+    if type(value) is np.ndarray and value.dtype == np.float64:  # the usual case, which a streaming step meets often
+        return value
     if value is None:
         raise TypeError(f"{name} is None; pass a number or an array.")
+    array: Any
     try:
         if is_traced(value):
             array = jnp.asarray(value)
@@ -41,7 +44,7 @@ def real(name: str, value: Numbers) -> Any:
             if array.dtype == object:
                 array = np.where(np.asarray(value.isna()), np.nan, array)
         elif isinstance(value, np.ma.MaskedArray):
-            array = value.astype(float).filled(np.nan)
+            array = np.ma.filled(value.astype(float), np.nan)
         else:
             array = np.asarray(value)
         if array.dtype.kind in "cmMSU":

@@ -29,6 +29,12 @@ class Tabular(eqx.Module):
 
     __slots__ = ("_labels",)  # kept out of the pytree, whose structure must not depend on the data's labels
 
+    def __setstate__(self, state: Any) -> None:
+        """Copying and unpickling restore a slot by assignment, which a frozen module refuses."""
+        for part in state if isinstance(state, tuple) else [state]:
+            for name, value in part.items():
+                object.__setattr__(self, name, value)
+
     @abc.abstractmethod
     def _series(self) -> dict[str, Any]: ...
 

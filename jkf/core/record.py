@@ -14,7 +14,7 @@ _NO_GAPS = "only y may have gaps; interpolate the input, or split the record the
 class Sample(NamedTuple):
     """What one step sees. `entries` holds that step's values of a model's time-varying matrices."""
 
-    y: Float[Array, " p"]
+    y: Any
     u: Any = None
     t: Any = None
     entries: dict[str, Array] | None = None

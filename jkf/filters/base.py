@@ -1,6 +1,7 @@
 """The `init`, `step` and `run` that every filter and estimator has, and the one scan behind them."""
 
 import abc
+import weakref
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -21,6 +22,24 @@ State = Any
 """A named tuple of arrays, with the number of samples seen so far in `k`."""
 
 
+class _LightMethod:
+    """A method that binds as a `Partial`. Equinox's own binding costs more than a whole step of a small filter."""
+
+    def __init__(self, function: Callable[..., Any]):
+        self.function = function
+
+    def __get__(self, instance: Any, owner: type) -> Callable[..., Any]:
+        if instance is None:
+            return self.function
+        bound = jax.tree_util.Partial(self.function, instance)
+        bound.__doc__ = self.function.__doc__
+        return bound
+
+
+_unlimited: weakref.WeakValueDictionary[int, "Filter"] = weakref.WeakValueDictionary()
+"""By their id, the filters that were found to have nothing that runs out, so that `step` need not ask again."""
+
+
 class Filter(eqx.Module):
     """A recursion over samples. A subclass writes `init` and `advance`; checks, streaming and scans are here."""
 
@@ -39,10 +58,14 @@ class Filter(eqx.Module):
     def outputs(self, u: Any, t: Any) -> int:
         """The number of outputs, given the shapes of one input and one time. Raises if they do not fit."""
 
+    @_LightMethod
     def step(self, state: State, y: Numbers, u: Numbers = None, t: Numbers = None) -> tuple[State, Any]:
         """Take one sample and return the new state and its estimate. NaN in `y` is a missing value."""
         sample = one_sample(y, u, t)
-        self.check_resume(state, sample.t, 1)
+        if sample.t is not None or id(self) not in _unlimited:
+            self.check_resume(state, sample.t, 1)
+            if not self.limited():
+                _unlimited[id(self)] = self
         return _step(self, state, sample)
 
     def run(self, y: Numbers, u: Numbers = None, t: Numbers = None, state: State = None) -> Result:
@@ -95,11 +118,14 @@ class Filter(eqx.Module):
 
     def check_resume(self, state: State, t: Any, steps: int) -> None:
         """Refuse to go past the end of the time-varying matrices and settings."""
-        model = self.source()
-        for name, entries in (self.scheduled() | ({} if model is None else model.varying())).items():
+        for name, entries in self.limited().items():
             done = 0 if state is None or is_traced(state.k) else int(state.k)
             if done + steps > len(entries):
                 raise length_error(name, entries, done + steps)
+
+    def limited(self) -> dict[str, Array]:
+        model = self.source()
+        return self.scheduled() | ({} if model is None else model.varying())
 
     def scheduled(self) -> dict[str, Array]:
         """The filter's own settings that have one entry for each step."""
@@ -152,7 +178,7 @@ _step = on_one_sample(lambda self, state, sample: self.advance(state, sample))
 def _run(self: Filter, state: State, record: Record) -> Result:
     ready, state, samples = self.start(state, record.samples(), record)
 
-    def body(state: State, sample: Sample) -> tuple[State, tuple[Any, Array]]:
+    def body(state: State, sample: Sample) -> tuple[State, Any]:
         state, estimate = ready.advance(state, sample)
         return state, (estimate, ready.healthy(state, estimate))
 

@@ -1,6 +1,8 @@
 """The Kalman filter (Kalman, 1960)."""
 
+from jkf.core.arrays import Numbers
 from jkf.filters.gaussian import GaussianFilter
+from jkf.models.base import Model
 
 
 class KalmanFilter(GaussianFilter):
@@ -10,6 +12,7 @@ class KalmanFilter(GaussianFilter):
     ill-conditioned problem keeps. `gate` skips a channel that is more than that many standard deviations off.
     """
 
-    def __check_init__(self) -> None:
-        if not self.model.linear:
+    def __init__(self, model: Model, square_root: bool = False, *, gate: Numbers = None):
+        super().__init__(model, square_root, gate=gate)
+        if not model.linear:
             raise TypeError("model is nonlinear: use ExtendedKalmanFilter or UnscentedKalmanFilter.")

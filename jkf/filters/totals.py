@@ -11,7 +11,7 @@ from jkf.core.algebra import SMALL, diagonal, select
 from jkf.core.record import Record, Sample
 from jkf.filters.base import Filter
 from jkf.filters.kalman import KalmanFilter
-from jkf.filters.settled import BLOCK, Term, with_shortcut
+from jkf.filters.settled import BLOCK, Block, Term, with_shortcut
 from jkf.models.linear import LinearModel
 
 _LONG = 16 * BLOCK  # from here on, going by blocks saves more time and memory than its compilation costs
@@ -38,11 +38,12 @@ def total(filter: Filter, record: Record, term: Term) -> Float[Array, ""]:
     if steps < _LONG:
         return accumulate(ready, term, state, samples, _real(record))[1]
 
-    def block(state: Any, samples: Sample, active: Array) -> tuple[Any, Array]:
+    def in_full(state: Any, samples: Sample, active: Array) -> tuple[Any, Array]:
         return accumulate(ready, term, state, samples, active)[:2]
 
-    if _can_settle(ready):
-        state, block = with_shortcut(ready.source(), state, block, term)
+    block: Block = in_full
+    if isinstance(model := ready.source(), LinearModel) and _can_settle(ready, model):
+        state, block = with_shortcut(model, state, in_full, term)
 
     # A gradient keeps one state for each block, and runs the block again when it gets there.
     @functools.partial(jax.checkpoint, prevent_cse=False)
@@ -69,11 +70,10 @@ def _real(record: Record) -> Bool[Array, " T"] | None:
     return None if record.length is None else jnp.arange(len(record)) < record.length
 
 
-def _can_settle(filter: Filter) -> bool:
-    model = filter.source()
+def _can_settle(filter: Filter, model: LinearModel) -> bool:
     plain = isinstance(filter, KalmanFilter) and filter.gate is None and not filter.square_root
     # The shortcut weighs the innovations by a full matrix, which pays only while the outputs are few.
-    return plain and isinstance(model, LinearModel) and not model.varying() and len(model.C) <= 4 * model.states
+    return plain and not model.varying() and len(model.C) <= 4 * model.states
 
 
 def accumulate(

@@ -106,8 +106,9 @@ class Space(eqx.Module):
 
     def restarted(self, params: Any) -> "Space":
         """The same constraints, started at the values in `params`. Fixed values stay as they are."""
+        structure: Any = jax.tree.structure(self.frame.unpack())
         try:
-            nodes = jax.tree.structure(self.frame.unpack()).flatten_up_to(params)
+            nodes = structure.flatten_up_to(params)
         except ValueError as error:
             raise ValueError(f"each of starts must have the structure of params, but: {error}") from None
         constraints = []

@@ -7,24 +7,7 @@ from typing import Any
 
 import numpy as np
 
-MISSING = (
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "-nan",
-    "nat",
-    "null",
-    "none",
-    "nil",
-    "missing",
-    "#n/a",
-    "#na",
-    "<na>",
-    "\\n",
-)
-MISSING += ("-", "--", "---", "–", "—", "?", ".")
+MISSING = ("", *r"na n/a n.a. nan -nan nat null none nil missing #n/a #na <na> \n - -- --- – — ? .".split())
 
 _NUMBER = re.compile(
     r"[-+−]?((\d+([.,'’ \xa0\u202f\u2009]\d{3})*([.,]\d*)?|[.,]\d+)([ed][-+−]?\d+)?|inf(inity)?)", re.I

@@ -4,7 +4,7 @@ import contextlib
 import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -30,7 +30,10 @@ def encode(node: Any, known: Mapping[str, type]) -> Any:
         return {"dict": [[key, encode(value, known)] for key, value in node.items()]}
     for name, kind in known.items():
         if type(node) is kind:
-            return {"kind": name, "fields": {field: encode(value, known) for field, value in node._asdict().items()}}
+            return {
+                "kind": name,
+                "fields": {field: encode(value, known) for field, value in cast(Any, node)._asdict().items()},
+            }
     return encode(arrays_by_path(node), known)
 
 

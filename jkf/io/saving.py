@@ -46,8 +46,20 @@ _KNOWN = _STATES | {
     "sensitivity": Sensitivity,
     "uncertainty": Uncertainty,
 }
-_FIT_FIELDS = ("names", "objective", "free_parameters", "estimates", "log_likelihood", "cost", "start_costs")
-_FIT_FIELDS += ("observations", "steps", "_stop", "_fixed", "_uncertainty")
+_FIT_FIELDS = (
+    "names",
+    "objective",
+    "free_parameters",
+    "estimates",
+    "log_likelihood",
+    "cost",
+    "start_costs",
+    "observations",
+    "steps",
+    "_stop",
+    "_fixed",
+    "_uncertainty",
+)
 
 
 def save_fit(fit: Fit, path: PathLike) -> None:
@@ -66,7 +78,7 @@ def load_fit(path: PathLike, build: Callable[[Any], Any] | None = None, *, like:
     """
     with document(path, "jkf fit") as saved:
         fields = {name: decode(saved[name.lstrip("_")], _KNOWN) for name in ("params", "stderr", *_FIT_FIELDS)}
-    trees = {f"_{name}": Packed(_shaped(fields.pop(name), like)) for name in ("params", "stderr")}
+    trees: dict[str, Any] = {f"_{name}": Packed(_shaped(fields.pop(name), like)) for name in ("params", "stderr")}
     return Fit(**fields, **trees, _build=None if build is None else Packed(build))
 
 

@@ -96,7 +96,7 @@ class Diffrax(Solver):
 
         rtol, atol = jax.lax.stop_gradient((self.rtol, self.atol))
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda s, x, _: field(s, x)),
+            diffrax.ODETerm(lambda s, x, _: field(jnp.asarray(s), x)),
             self.method.unpack(),
             t0=0.0,
             t1=1.0,

@@ -18,16 +18,16 @@ class Window(NamedTuple):
     corrections: Float[Array, "window n"]
     total: Float[Array, "n n"]
     lap: Float[Array, "n n"]  # since the ring's start; it replaces the total there, so rounding cannot pile up
-    count: Int[Array, ""]
+    taken: Int[Array, ""]
 
     def pushed(self, correction: Float[Array, " n"], wanted: Array) -> "Window":
-        place = self.count % len(self.corrections)
+        place = self.taken % len(self.corrections)
         oldest = jax.lax.dynamic_index_in_dim(self.corrections, place, keepdims=False)
         lap, complete = self.lap + outer(correction, correction), place == len(self.corrections) - 1
         total = jnp.where(complete, lap, self.total + outer(correction, correction) - outer(oldest, oldest))
         entry, *sums = select(wanted, (correction, total, jnp.where(complete, 0, lap)), (oldest, self.total, self.lap))
         ring = jax.lax.dynamic_update_index_in_dim(self.corrections, entry, place, 0)
-        return Window(ring, sums[0], sums[1], self.count + wanted)
+        return Window(ring, sums[0], sums[1], self.taken + wanted)
 
 
 class IAKFState(NamedTuple):
@@ -66,7 +66,7 @@ class IAKF(AdaptiveFilter):
             seen, expected = sandwich(back, seen), sandwich(back, expected)
         least, variances = self.least_noise(sample), diagonal(state.Q + seen + expected)
         learned = least + semidefinite_part(state.Q + seen - expected - least, variances)
-        adapted = informative & (window.count >= self.window)
+        adapted = informative & (window.taken >= self.window)
         Q = jnp.where(adapted, learned, state.Q)
 
         inner, _ = self.kalman(Q).moved(inner, sample)

@@ -71,6 +71,7 @@ class ISWQO(AdaptiveFilter):
 
     def init(self) -> ISWQOState:
         model, inner = self.model, self.kalman(self.model.Q).init()
+        u: Array | None
         if isinstance(model, RegressionModel):
             p = model.R.shape[-1] if model.R.ndim else 1
             u = jnp.zeros((p, model.states or 0))

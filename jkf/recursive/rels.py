@@ -114,7 +114,7 @@ class RELS(Filter):
         lags = state.lags.pushed(sample.y, sample.u)
         lags = lags._replace(y=jnp.where(filled, outputs, lags.y))
         state = RELSState(inner, c, lags, residuals, jnp.where(filled, doubt, 0))
-        return state, RELSEstimate(theta, *estimate[1:], discarded=discarded)
+        return state, RELSEstimate(**estimate._replace(theta=theta)._asdict(), discarded=discarded)
 
     def _of_lags(self, theta: Array) -> Float[Array, " lags"]:
         """The weights of the past outputs and residuals in a prediction, and that of the newest noise."""

@@ -24,7 +24,7 @@ class RLSState(NamedTuple):
     matrix: Float[Array, "n n"]  # P, its inverse, or that times γ, as the form has it
     memory: Float[Array, ""]  # 1/γ, the discounted number of steps
     squares: Float[Array, ""]  # the least value of the criterion
-    count: Float[Array, ""]  # the discounted number of observed values
+    seen: Float[Array, ""]  # the discounted number of observed values
     peak: Float[Array, " n"]  # the most information that one sample has held about each coefficient
     k: Int[Array, ""]
 
@@ -127,13 +127,13 @@ class RLS(Filter):
                 P = inverse(matrix) / memory
             theta = state.theta + dot(P, dot(weighted, z))
 
-        squares, count = (
+        squares, seen = (
             factor * state.squares + dot(z, dot(update.precision, z)),
-            factor * state.count + observed.sum(),
+            factor * state.seen + observed.sum(),
         )
-        V, variance = propagate(prior, measurement).P, squares * reciprocal(count, count > rounding())
+        V, variance = propagate(prior, measurement).P, squares * reciprocal(seen, seen > rounding())
         estimate = RLSEstimate(theta, P, jnp.where(observed, z, jnp.nan), V, variance, update.log_likelihood)
-        return RLSState(theta, matrix, memory, squares, count, peak, state.k + 1), estimate
+        return RLSState(theta, matrix, memory, squares, seen, peak, state.k + 1), estimate
 
     def _restraint(self, P: Array, peak: Array, factor: Array) -> Float[Array, " n"]:
         """The information that holds each wound-up variance at its limit.

@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import numpy as np
 import pandas as pd
@@ -18,6 +20,7 @@ def test_a_frame_keeps_the_index_and_the_names():
         frame[["level", "level_std", "flow_innovation"]].T,
         [[0.5, 0.5, 11 / 7], np.sqrt([0.5, 1.5, 5 / 7]), [1, NAN, 1.5]],
     )
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(result)).to_frame(["level"]), frame)
     assert list(jkf.smooth(local_level(), Y).to_frame()) == ["x0", "x0_std"]
     assert jax.tree.structure(result) == jax.tree.structure(jkf.filter(local_level(), [1, NAN, 2]))
     with pytest.raises(ValueError, match="names has 2"):
