@@ -39,9 +39,9 @@ class RegressionModel(Model):
             raise ValueError("initial is 'stationary', which a random walk never is. Use 'diffuse' or a Gaussian.")
         n = len(rest.mean) if isinstance(rest, Gaussian) else 0
         n += len(initial.states) if isinstance(initial, Diffuse) else 0
-        self.Q = covariance("Q", Q, n or None, dense=n > 0)
-        self.R = covariance("R", R, None)
-        n = self.Q.shape[-1] if self.Q.ndim else 0
+        noise = covariance("Q", Q, n or None, dense=n > 0)
+        n = noise.shape[-1] if noise.ndim else 0
+        self.Q, self.R = as_matrix(noise, n) if noise.ndim == 1 else noise, covariance("R", R, None)
         start = checked(initial, n or 1)
         self.initial = start if n else None
         if self.horizon is not None:
