@@ -92,8 +92,9 @@ class MatrixModel(Model):
             poles = np.linalg.eigvals(A[:, others])
             margins = -poles.real if self.continuous else 1 - np.abs(poles) - 1e-11
             if margins.min() <= 0:
+                worst = np.real_if_close(poles[margins.argmin()])
                 raise ValueError(
-                    f"initial is 'stationary', but A has the eigenvalue {poles[margins.argmin()]:.6g}, which is not "
+                    f"initial is 'stationary', but A has the eigenvalue {worst:.6g}, which is not "
                     "stable. Start from 'diffuse' or from a Gaussian."
                 )
 
