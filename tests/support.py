@@ -192,3 +192,7 @@ def uneven_record(steps):
     y, u = rng.normal(size=(2, steps))
     y[3::5] = NAN
     return y, u, np.cumsum(rng.uniform(0.05, 0.3, steps) * (np.arange(steps) != 5))
+
+
+def moments(result):
+    return result.mean, result.cov

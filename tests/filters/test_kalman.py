@@ -16,6 +16,7 @@ from tests.support import (
     check_transformations,
     close,
     local_level,
+    moments,
     random_problem,
     slopes,
     trees_close,
@@ -38,7 +39,7 @@ def test_random_models_match_the_dense_joint_gaussian(form, seed):
     result = jkf.filter(kf, y, u)
     trees_close([result.mean, result.cov], dense.states(lambda k: k + 1))
     trees_close([result.predicted_mean, result.predicted_cov], dense.states(lambda k: k))
-    trees_close(jkf.smooth(kf, y, u)[:2], dense.smoothed())
+    trees_close(moments(jkf.smooth(kf, y, u)), dense.smoothed())
     close([result.log_likelihood, jkf.log_likelihood(kf, y, u)], dense.log_likelihood())
     close(jkf.innovation_cost(kf, y, u), np.nansum(result.innovation**2))
     close(result.mean - result.predicted_mean, np.einsum("knp,kp->kn", result.gain, np.nan_to_num(result.innovation)))
@@ -54,7 +55,7 @@ def test_a_partly_diffuse_start_matches_generalised_least_squares(form, seed):
     kf = form(jkf.LinearModel(**matrices | {"initial": jkf.Diffuse([0, 2], jkf.Gaussian(2.0, 3.0))}))
     result = jkf.filter(kf, y, u)
     trees_close([result.mean[1:], result.cov[1:]], dense.states(lambda k: k + 1, first=1))
-    trees_close(jkf.smooth(kf, y, u)[:2], dense.smoothed())
+    trees_close(moments(jkf.smooth(kf, y, u)), dense.smoothed())
     close(result.log_likelihood, dense.log_likelihood())
 
 
@@ -106,7 +107,7 @@ def test_singular_covariances_have_finite_and_correct_gradients(square_root):
 
     def outputs(x, r, P0):
         kf = jkf.KalmanFilter(jkf.LinearModel(**matrices(x, r, P0)), square_root)
-        return jkf.log_likelihood(kf, y), jkf.smooth(kf, y)[:2], jkf.simulate(kf, jax.random.key(0), 6).y
+        return jkf.log_likelihood(kf, y), moments(jkf.smooth(kf, y)), jkf.simulate(kf, jax.random.key(0), 6).y
 
     value = jax.jit(outputs)
     summary = jax.jit(lambda *arguments: sum(leaf.sum() for leaf in jax.tree.leaves(value(*arguments))))
@@ -134,7 +135,7 @@ def test_units_only_rescale(form, unit):
         jkf.smooth(form(jkf.LinearModel(**M)), y, u),
         jkf.smooth(form(jkf.LinearModel(**scaled)), y * unit, u * unit),
     )
-    trees_close((other.mean / unit, other.cov / unit**2), plain[:2])
+    trees_close((other.mean / unit, other.cov / unit**2), moments(plain))
 
 
 def test_the_prior_sits_at_the_first_measurement():

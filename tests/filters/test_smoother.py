@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jkf
-from tests.support import Dense, close, local_level, trees_close
+from tests.support import Dense, close, local_level, moments, trees_close
 
 
 def test_time_varying_transition():
@@ -19,7 +19,7 @@ def test_fast_modes_without_process_noise():
         "initial": jkf.Gaussian([0, 0], 1.0),
     }
     y = np.random.default_rng(0).normal(size=60)
-    trees_close(jkf.smooth(jkf.LinearModel(**matrices), y)[:2], Dense(matrices, y).smoothed(), 1e-10)
+    trees_close(moments(jkf.smooth(jkf.LinearModel(**matrices), y)), Dense(matrices, y).smoothed(), 1e-10)
 
 
 @pytest.mark.parametrize("square_root", [False, True])
@@ -29,12 +29,12 @@ def test_a_vague_prior_is_nearly_diffuse(square_root):
     y = np.random.default_rng(0).normal(size=30)
     kf = jkf.KalmanFilter(jkf.LinearModel(**matrices, initial=jkf.Gaussian([0, 0], 1e8)), square_root)
     dense = Dense(matrices | {"initial": jkf.Gaussian([0, 0], 0.0)}, y, diffuse=[0, 1])
-    trees_close(jkf.smooth(kf, y)[:2], dense.smoothed(), 1e-6)
+    trees_close(moments(jkf.smooth(kf, y)), dense.smoothed(), 1e-6)
 
 
 def test_a_state_that_is_never_seen_stays_diffuse():
     y = [1.0, 3.0, 2.0]
     smoothed = jkf.smooth(jkf.LinearModel(A=np.eye(2), C=[1, 0], Q=1.0, R=1.0, initial="diffuse"), y)
     alone = jkf.smooth(local_level(initial="diffuse"), y)
-    trees_close((smoothed.mean[:, :1], smoothed.cov[:, :1, :1]), alone[:2])
+    trees_close((smoothed.mean[:, :1], smoothed.cov[:, :1, :1]), moments(alone))
     assert np.isinf(smoothed.cov[:, 1, 1]).all()
