@@ -7,13 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType, PartitionSpec
 
+from jkf.core.packed import Packed
 from jkf.core.progress import report
 
 _AXIS = "items"
 
 
 def map_items(function: Callable[[Any], Any], items: Any, chunk: int = 1, ticket: Any = None) -> Any:
-    """What `vmap(function)(items)` gives, with only `chunk` items at work on each device at a time."""
+    """What `vmap(function)(items)` gives, with only `chunk` items at work on each device at a time.
+
+    Bind differentiated values with `jax.tree_util.Partial`: JAX 0.10 fails on second derivatives with respect to
+    what a sharded function merely closes over.
+    """
     count = len(jax.tree.leaves(items)[0])
     # Inside another map the devices are taken already.
     devices = 1 if count == 1 or not jax.sharding.get_abstract_mesh().empty else jax.device_count()
@@ -21,8 +26,7 @@ def map_items(function: Callable[[Any], Any], items: Any, chunk: int = 1, ticket
     rounds = -(-count // (chunk * devices))
     index = jnp.arange(devices * rounds * chunk).reshape(devices * rounds, chunk)
 
-    def one_chunk(arguments: tuple[Any, Any]) -> Any:
-        part, real = arguments
+    def one_chunk(function: Packed, part: Any, real: Any) -> Any:
         if chunk == 1:  # vmap would make both branches of every condition run
             results = jax.tree.map(
                 lambda leaf: jnp.asarray(leaf)[None], function(jax.tree.map(lambda leaf: leaf[0], part))
@@ -32,8 +36,8 @@ def map_items(function: Callable[[Any], Any], items: Any, chunk: int = 1, ticket
         report(ticket, real.sum())
         return results
 
-    def on_one_device(chunks: Any) -> Any:
-        return jax.lax.map(one_chunk, chunks)
+    def on_one_device(function: Packed, chunks: Any) -> Any:
+        return jax.lax.map(lambda chunk: one_chunk(function, *chunk), chunks)
 
     def in_chunks(leaf: Any) -> Any:
         # Copies of the last item fill the last chunks, so that the function is compiled for one shape only.
@@ -44,6 +48,8 @@ def map_items(function: Callable[[Any], Any], items: Any, chunk: int = 1, ticket
     mapped = on_one_device
     if devices > 1:
         mesh, split = jax.make_mesh((devices,), (_AXIS,), (AxisType.Auto,)), PartitionSpec(_AXIS)
-        mapped = jax.shard_map(on_one_device, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-    results = mapped((jax.tree.map(in_chunks, items), index < count))
+        mapped = jax.shard_map(
+            on_one_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+        )
+    results = mapped(Packed(function), (jax.tree.map(in_chunks, items), index < count))
     return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:count], results)

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jkf.core.arrays import choice, shape_error
@@ -59,15 +60,15 @@ class Objective(eqx.Module):
         elif self.kind == "innovations":
             cost = self._total(params, squared_innovation)
         else:
-            model = self.build(params)
-            cost = self.batches.sum(
-                lambda record: _scalar("objective", self.custom(model, record.y, record.u, record.t))
-            )
+            cost = self.batches.sum(Partial(self._custom_cost, self.build(params)))
         return cost if self.prior is None else cost - _scalar("prior", self.prior(params))
+
+    def _custom_cost(self, model: Any, record: Record) -> Float[Array, ""]:
+        return _scalar("objective", self.custom(model, record.y, record.u, record.t))
 
     def _total(self, params: Any, term: Callable[..., Array]) -> Float[Array, ""]:
         chosen = verbs.as_filter(self.build(params))
-        return self.batches.sum(lambda record: totals.total(chosen, record, term))
+        return self.batches.sum(Partial(totals.total, chosen, term=term))
 
     def log_likelihood(self, params: Any) -> Float[Array, ""]:
         return self._total(params, log_likelihood_term)
@@ -82,11 +83,11 @@ class Objective(eqx.Module):
         if self.kind != "innovations":
             return None
 
-        def outer_product(record: Record) -> Array:
+        def outer_product(theta: Array, record: Record) -> Array:
             def terms(theta: Array) -> Array:
                 return totals.terms(verbs.as_filter(self.build(params_at(theta))), record, squared_innovation)
 
             slopes = jax.lax.map(lambda v: jax.jvp(terms, (theta,), (v,))[1], jnp.eye(len(theta)))
             return slopes @ slopes.T
 
-        return self.batches.sum(outer_product)
+        return self.batches.sum(Partial(outer_product, theta))
