@@ -5,7 +5,7 @@ The public names are listed in `__init__.pyi`. They load on first use, so that `
 
 import lazy_loader as _lazy_loader
 
-from jkf.core.xla import allow_fused_loops as _allow_fused_loops
+from jkf.runtime.xla import allow_fused_loops as _allow_fused_loops
 
 __version__ = "0.1.0"
 __getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

@@ -8,7 +8,6 @@ from .analysis.plots import plot_q as plot_q
 from .analysis.plots import plot_runs as plot_runs
 from .analysis.summaries import summarize as summarize
 from .core.gaussian import Gaussian as Gaussian
-from .core.record import Record as Record
 from .filters.extended import ExtendedKalmanFilter as ExtendedKalmanFilter
 from .filters.information import InformationFilter as InformationFilter
 from .filters.kalman import KalmanFilter as KalmanFilter
@@ -45,6 +44,7 @@ from .recursive.joint import JointEKF as JointEKF
 from .recursive.mekf import MEKF as MEKF
 from .recursive.rels import RELS as RELS
 from .recursive.rls import RLS as RLS
+from .runtime.record import Record as Record
 
 __version__: str
 from .analysis.diagnostics import diagnose as diagnose

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jkf.core.algebra import diagonal, ldl, reciprocal, root, substitute
-from jkf.core.arrays import Numbers, check_level, real, shape_error
+from jkf.runtime.arrays import Numbers, check_level, real, shape_error
 
 
 class Consistency(NamedTuple):

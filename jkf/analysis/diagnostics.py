@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jkf.analysis.consistency import whitened
-from jkf.core.arrays import Numbers, whole
-from jkf.core.record import Record
 from jkf.filters.base import Filter
 from jkf.filters.verbs import as_filter
 from jkf.models.base import Model
+from jkf.runtime.arrays import Numbers, whole
+from jkf.runtime.record import Record
 
 
 class ChiSquare(NamedTuple):

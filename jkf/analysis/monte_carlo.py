@@ -7,10 +7,10 @@ from typing import Any
 import jax
 from jaxtyping import PRNGKeyArray
 
-from jkf.core.arrays import random_key, whole
-from jkf.core.mapping import map_items
-from jkf.core.packed import Packed
-from jkf.core.progress import progress_bar
+from jkf.runtime.arrays import random_key, whole
+from jkf.runtime.mapping import map_items
+from jkf.runtime.packed import Packed
+from jkf.runtime.progress import progress_bar
 
 
 def monte_carlo(

@@ -7,7 +7,7 @@ import numpy as np
 
 from jkf.analysis.diagnostics import Diagnostics
 from jkf.analysis.summaries import summarize
-from jkf.core.arrays import Numbers, check_level, real, shape_error
+from jkf.runtime.arrays import Numbers, check_level, real, shape_error
 
 Axes = Any
 

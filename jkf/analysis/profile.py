@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jkf.core.arrays import Numbers, check_level, choice, vector
-from jkf.core.packed import Packed
 from jkf.fitting.constraints import Covariance
 from jkf.fitting.fit import fit
 from jkf.fitting.space import Space
+from jkf.runtime.arrays import Numbers, check_level, choice, vector
+from jkf.runtime.packed import Packed
 
 
 class Profile(NamedTuple):

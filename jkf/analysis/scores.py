@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jkf.core.arrays import Numbers, whole
-from jkf.core.record import Record
 from jkf.filters.base import Filter
 from jkf.filters.verbs import as_filter, forecast
 from jkf.fitting.result import Fit
 from jkf.models.base import Model
+from jkf.runtime.arrays import Numbers, whole
+from jkf.runtime.record import Record
 
 
 class Accuracy(NamedTuple):

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jkf.core.arrays import Numbers, finite, is_traced, positive, real, refuse, shape_error
 from jkf.filters.result import NonFiniteWarning
+from jkf.runtime.arrays import Numbers, finite, is_traced, positive, real, refuse, shape_error
 
 
 class Summary(NamedTuple):

@@ -1,1 +1,1 @@
-"""Small-matrix algebra, Gaussian predict and condition, records and their checks."""
+"""The mathematics: small-matrix algebra, Gaussians and the one update."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jkf.core.algebra import Factor, as_matrix, compress, dot, ldl, rounding, symmetric
-from jkf.core.arrays import Numbers, covariance, vector
+from jkf.runtime.arrays import Numbers, covariance, vector
 
 
 class Gaussian(eqx.Module):

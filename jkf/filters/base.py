@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jkf.core.algebra import all_finite
-from jkf.core.arrays import Numbers, is_traced, shape_error
-from jkf.core.frames import T, labelled
-from jkf.core.record import Record, Sample, one_sample
 from jkf.filters.result import Result, first_bad, warn_if_bad
 from jkf.models.base import Model, length_error
 from jkf.models.regression import RegressionModel
+from jkf.runtime.arrays import Numbers, is_traced, shape_error
+from jkf.runtime.frames import T, labelled
+from jkf.runtime.record import Record, Sample, one_sample
 
 State = Any
 """A named tuple of arrays, with the number of samples seen so far in `k`."""

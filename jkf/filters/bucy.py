@@ -12,9 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jkf.core.algebra import as_matrix, dot, ldl, reciprocal, substitute, symmetric
-from jkf.core.arrays import check_definite
 from jkf.core.gaussian import Affine, Gaussian, propagate
-from jkf.core.record import Record, Sample
 from jkf.core.update import condition, weighted_matrix
 from jkf.filters.base import Filter
 from jkf.filters.extended import ExtendedKalmanFilter
@@ -24,6 +22,8 @@ from jkf.models.base import OPEN_ROOM, Model, replaced
 from jkf.models.continuous import ContinuousLinearModel
 from jkf.models.differential import ContinuousNonlinearModel, between, spreading, standstill
 from jkf.models.solvers import RungeKutta, Solver, checked_solver, halving_error, warn_if_coarse
+from jkf.runtime.arrays import check_definite
+from jkf.runtime.record import Record, Sample
 
 
 class BucyState(NamedTuple):

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jkf.core.algebra import as_matrix, diagonal, dot, symmetric
-from jkf.core.arrays import Numbers, vector, whole
 from jkf.core.gaussian import Affine, Belief
-from jkf.core.record import Sample
 from jkf.filters.gaussian import FilterState, GaussianFilter
 from jkf.models.base import Model
+from jkf.runtime.arrays import Numbers, vector, whole
+from jkf.runtime.record import Sample
 
 
 class ExtendedKalmanFilter(GaussianFilter):

@@ -5,9 +5,9 @@ from typing import Any
 import jax
 from jaxtyping import Array, Float
 
-from jkf.core.frames import Tabular
-from jkf.core.record import Record, Sample
 from jkf.filters.gaussian import FilterState, GaussianFilter
+from jkf.runtime.frames import Tabular
+from jkf.runtime.record import Record, Sample
 
 
 class Forecast(Tabular):

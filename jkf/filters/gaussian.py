@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jkf.core.algebra import all_finite, diagonal, ldl, reciprocal
-from jkf.core.arrays import Numbers, is_traced, positive, refuse
 from jkf.core.gaussian import Affine, Belief, propagate
-from jkf.core.record import Record, Sample, one_sample
 from jkf.core.update import Update, condition, log_density
 from jkf.filters.base import Filter, on_one_sample
 from jkf.models.base import Model, replaced
+from jkf.runtime.arrays import Numbers, is_traced, positive, refuse
+from jkf.runtime.record import Record, Sample, one_sample
 
 
 class FilterState(NamedTuple):

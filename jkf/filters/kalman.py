@@ -1,8 +1,8 @@
 """The Kalman filter (Kalman, 1960)."""
 
-from jkf.core.arrays import Numbers
 from jkf.filters.gaussian import GaussianFilter
 from jkf.models.base import Model
+from jkf.runtime.arrays import Numbers
 
 
 class KalmanFilter(GaussianFilter):

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jkf.core.frames import Tabular
+from jkf.runtime.frames import Tabular
 
 
 class NonFiniteWarning(RuntimeWarning):

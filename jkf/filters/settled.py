@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jkf.core.algebra import diagonal, dot, rounding
-from jkf.core.record import Sample
 from jkf.filters.steady import Gains, gains_at
 from jkf.models.linear import LinearModel
 from jkf.models.matrices import input_term
+from jkf.runtime.record import Sample
 
 BLOCK = 256
 

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jkf.core.algebra import diagonal, dot, rounding, sandwich
-from jkf.core.frames import Tabular
 from jkf.core.gaussian import Affine, Belief, exact_dot
-from jkf.core.record import Record, Sample
 from jkf.core.update import condition, masked
 from jkf.filters.gaussian import Correction, FilterState, GaussianFilter
 from jkf.filters.kalman import KalmanFilter
 from jkf.filters.result import first_bad
 from jkf.models.base import replaced
+from jkf.runtime.frames import Tabular
+from jkf.runtime.record import Record, Sample
 
 
 class Smoothed(Tabular):

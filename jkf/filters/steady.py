@@ -7,9 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jkf.core.algebra import as_matrix, dot, sandwich
-from jkf.core.arrays import check_definite, is_traced
 from jkf.core.gaussian import Affine, Belief, propagate
-from jkf.core.record import Sample
 from jkf.core.riccati import RiccatiMap, lyapunov, newton_root
 from jkf.core.update import Update, condition
 from jkf.filters.continuous_riccati import steady_covariance
@@ -17,6 +15,8 @@ from jkf.models.base import Model
 from jkf.models.continuous import ContinuousLinearModel
 from jkf.models.linear import LinearModel
 from jkf.models.matrices import check_constant
+from jkf.runtime.arrays import check_definite, is_traced
+from jkf.runtime.record import Sample
 
 
 class SteadyState(NamedTuple):

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jkf.core.algebra import SMALL, diagonal, select
-from jkf.core.record import Record, Sample
 from jkf.filters.base import Filter
 from jkf.filters.kalman import KalmanFilter
 from jkf.filters.settled import BLOCK, Block, Term, with_shortcut
 from jkf.models.linear import LinearModel
+from jkf.runtime.record import Record, Sample
 
 _LONG = 16 * BLOCK  # from here on, going by blocks saves more time and memory than its compilation costs
 

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jkf.core.algebra import Factor, as_matrix, dot, ldl, outer, reciprocal, root, substitute
-from jkf.core.arrays import Numbers, is_traced, number, positive
 from jkf.core.gaussian import Affine, Belief
-from jkf.core.record import Sample
 from jkf.filters.gaussian import FilterState, GaussianFilter
 from jkf.models.base import Model
+from jkf.runtime.arrays import Numbers, is_traced, number, positive
+from jkf.runtime.record import Sample
 
 
 class UnscentedKalmanFilter(GaussianFilter):

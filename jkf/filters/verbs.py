@@ -5,8 +5,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jkf.core.arrays import Numbers, is_traced, random_key, whole
-from jkf.core.record import Record
 from jkf.filters.base import Filter
 from jkf.filters.extended import ExtendedKalmanFilter
 from jkf.filters.forecast import Forecast, forecast_record
@@ -18,6 +16,8 @@ from jkf.filters.smoother import Smoothed, smooth_record
 from jkf.filters.totals import log_likelihood_term, squared_innovation, total
 from jkf.models.base import Model
 from jkf.models.simulation import Simulation, draw_record
+from jkf.runtime.arrays import Numbers, is_traced, random_key, whole
+from jkf.runtime.record import Record
 
 
 def as_filter(model: Model | Filter, record: Record | None = None) -> Filter:

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jkf.core.arrays import Numbers, is_traced
-from jkf.core.mapping import map_items
-from jkf.core.record import Record
 from jkf.models.base import replaced
+from jkf.runtime.arrays import Numbers, is_traced
+from jkf.runtime.mapping import map_items
+from jkf.runtime.record import Record
 
 
 def as_records(y: Any, u: Numbers, t: Numbers) -> list[Record]:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jkf.core.algebra import Factor, dot, ldl
-from jkf.core.arrays import Numbers, check_definite, covariance, device, finite, is_traced, real, refuse, shape_error
+from jkf.runtime.arrays import Numbers, check_definite, covariance, device, finite, is_traced, real, refuse, shape_error
 
 
 class Constraint(eqx.Module):

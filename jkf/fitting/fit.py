@@ -12,10 +12,6 @@ import optax
 from jaxtyping import Array
 
 from jkf.core.algebra import diagonal, select
-from jkf.core.arrays import Numbers, float_type, is_traced, whole
-from jkf.core.packed import Packed
-from jkf.core.progress import progress_bar
-from jkf.core.record import Record
 from jkf.filters.base import Filter
 from jkf.filters.verbs import as_filter
 from jkf.fitting.batches import as_records
@@ -26,6 +22,10 @@ from jkf.fitting.result import Fit
 from jkf.fitting.solve import Solver
 from jkf.fitting.space import Space
 from jkf.models.base import Model, replaced
+from jkf.runtime.arrays import Numbers, float_type, is_traced, whole
+from jkf.runtime.packed import Packed
+from jkf.runtime.progress import progress_bar
+from jkf.runtime.record import Record
 
 _LARGEST_HESSIAN = 100
 

@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from jkf.core.algebra import all_finite, select
-from jkf.core.progress import report
+from jkf.runtime.progress import report
 
 Tolerance = Callable[[Float[Array, ""]], Float[Array, ""]]
 """The decrease that is too small to go after, given the objective's value."""

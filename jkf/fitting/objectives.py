@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jkf.core.arrays import choice, shape_error
-from jkf.core.packed import Packed
-from jkf.core.record import Record
 from jkf.filters import totals, verbs
 from jkf.filters.totals import log_likelihood_term, squared_innovation
 from jkf.fitting.batches import Batches
+from jkf.runtime.arrays import choice, shape_error
+from jkf.runtime.packed import Packed
+from jkf.runtime.record import Record
 
 
 def _scalar(name: str, value: Any) -> Float[Array, ""]:

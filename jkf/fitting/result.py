@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jkf.core.arrays import is_traced
-from jkf.core.packed import Packed
 from jkf.fitting.curvature import Uncertainty
 from jkf.fitting.loop import Stop
+from jkf.runtime.arrays import is_traced
+from jkf.runtime.packed import Packed
 
 _MESSAGES = {
     Stop.CONVERGED: "converged: no step promises a better objective",

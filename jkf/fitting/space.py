@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jkf.core.arrays import is_pandas, shape_error
-from jkf.core.packed import Packed
 from jkf.fitting.constraints import Constraint, Fixed, Free
 from jkf.models.base import replaced
+from jkf.runtime.arrays import is_pandas, shape_error
+from jkf.runtime.packed import Packed
 
 
 def _is_constraint(node: Any) -> bool:

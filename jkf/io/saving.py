@@ -9,10 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jkf.core.algebra import Factor
-from jkf.core.arrays import float_type, is_traced
 from jkf.core.gaussian import Belief
-from jkf.core.packed import Packed
-from jkf.core.record import Sample
 from jkf.filters.bucy import BucyState
 from jkf.filters.gaussian import FilterState
 from jkf.fitting.curvature import Uncertainty
@@ -26,6 +23,9 @@ from jkf.recursive.joint import JointState
 from jkf.recursive.mekf import Sensitivity
 from jkf.recursive.rels import RELSState
 from jkf.recursive.rls import RLSState
+from jkf.runtime.arrays import float_type, is_traced
+from jkf.runtime.packed import Packed
+from jkf.runtime.record import Sample
 
 # These names, and the fields of these classes, are the file format. Changing one takes a new version and a migration.
 _STATES: dict[str, type] = {

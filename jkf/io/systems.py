@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jkf.core.arrays import positive
 from jkf.models.continuous import ContinuousLinearModel
 from jkf.models.linear import LinearModel
 from jkf.models.matrices import check_constant
+from jkf.runtime.arrays import positive
 
 
 def from_system(system: Any, **others: Any) -> LinearModel | ContinuousLinearModel:

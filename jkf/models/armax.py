@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jkf.core.arrays import Numbers, finite, positive, shape_error, whole
 from jkf.models.initial import Initial
 from jkf.models.linear import LinearModel
+from jkf.runtime.arrays import Numbers, finite, positive, shape_error, whole
 
 
 def armax_model(

@@ -8,9 +8,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jkf.core.arrays import shape_error
 from jkf.core.gaussian import Affine, Belief
-from jkf.core.record import Record, Sample
+from jkf.runtime.arrays import shape_error
+from jkf.runtime.record import Record, Sample
 
 
 def replaced(module: Any, **fields: Any) -> Any:

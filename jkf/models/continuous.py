@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jkf.core.algebra import dot, select
-from jkf.core.arrays import Numbers, choice, device, finite, is_traced, refuse, shape_error
 from jkf.core.exponential import Flow, flow
 from jkf.core.gaussian import Affine
-from jkf.core.record import Record, Sample
 from jkf.core.riccati import continuous_lyapunov
 from jkf.models.base import replaced
 from jkf.models.initial import Initial
 from jkf.models.linear import LinearModel
 from jkf.models.matrices import MatrixModel, input_term
+from jkf.runtime.arrays import Numbers, choice, device, finite, is_traced, refuse, shape_error
+from jkf.runtime.record import Record, Sample
 
 
 class ContinuousLinearModel(MatrixModel):

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jkf.core.algebra import dot, sandwich
-from jkf.core.arrays import Numbers, choice, matrix
 from jkf.core.gaussian import Affine, Gaussian
-from jkf.core.record import Record, Sample
 from jkf.models.base import OPEN_ROOM, replaced
 from jkf.models.functions import Function, FunctionModel
 from jkf.models.solvers import RungeKutta, Solver, checked_solver, halving_error, warn_if_coarse
+from jkf.runtime.arrays import Numbers, choice, matrix
+from jkf.runtime.record import Record, Sample
 
 
 def between(sample: Sample, following: Sample, share: Array, hold: str) -> Sample:

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jkf.core.arrays import Numbers, covariance, positive, shape_error, whole
 from jkf.core.gaussian import Affine, Belief, Gaussian
-from jkf.core.packed import Packed
-from jkf.core.record import Sample
 from jkf.models.base import Model
 from jkf.models.matrices import output_noise
+from jkf.runtime.arrays import Numbers, covariance, positive, shape_error, whole
+from jkf.runtime.packed import Packed
+from jkf.runtime.record import Sample
 
 Function = Callable[[Array, Any, Array], Any]
 """`f(x, u, t)` or `h(x, u, t)`."""

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jkf.core.arrays import choice, shape_error, whole
 from jkf.core.gaussian import Belief, Gaussian
+from jkf.runtime.arrays import choice, shape_error, whole
 
 
 class Stationary(eqx.Module):

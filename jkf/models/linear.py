@@ -5,14 +5,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jkf.core.algebra import as_matrix, dot, inverse, symmetric
-from jkf.core.arrays import Numbers, check_semidefinite, is_traced
 from jkf.core.gaussian import Affine
-from jkf.core.record import Record, Sample
 from jkf.core.riccati import lyapunov
 from jkf.core.update import masked
 from jkf.models.base import replaced
 from jkf.models.initial import Initial
 from jkf.models.matrices import MatrixModel, input_term
+from jkf.runtime.arrays import Numbers, check_semidefinite, is_traced
+from jkf.runtime.record import Record, Sample
 
 
 class LinearModel(MatrixModel):

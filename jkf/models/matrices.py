@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jkf.core.algebra import as_matrix, dot, sandwich
-from jkf.core.arrays import Numbers, covariance, finite, is_traced, matrix, shape_error, vector
 from jkf.core.gaussian import Affine, Belief
-from jkf.core.record import Sample
 from jkf.models.base import Model, replaced
 from jkf.models.initial import Initial, Stationary, belief_of, checked, proper_part
+from jkf.runtime.arrays import Numbers, covariance, finite, is_traced, matrix, shape_error, vector
+from jkf.runtime.record import Sample
 
 _RANKS = {"A": 2, "B": 2, "C": 2, "D": 2, "G": 2, "Q": 2, "_R": 2, "S": 2, "c": 1, "d": 1}
 

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 from jaxtyping import Array, Float
 
-from jkf.core.arrays import Numbers
 from jkf.core.gaussian import Affine, Gaussian
-from jkf.core.record import Sample
 from jkf.models.functions import Function, FunctionModel
+from jkf.runtime.arrays import Numbers
+from jkf.runtime.record import Sample
 
 
 class NonlinearModel(FunctionModel):

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jkf.core.algebra import as_matrix, dot
-from jkf.core.arrays import Numbers, covariance, shape_error
 from jkf.core.gaussian import Affine, Belief, Gaussian
-from jkf.core.record import Record, Sample
 from jkf.models.base import Model, replaced
 from jkf.models.initial import Diffuse, Initial, Stationary, belief_of, checked
 from jkf.models.matrices import output_noise
+from jkf.runtime.arrays import Numbers, covariance, shape_error
+from jkf.runtime.record import Record, Sample
 
 
 def regression_outputs(u: Any, n: int | None) -> int:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jkf.core.algebra import dot, ldl
-from jkf.core.arrays import is_traced
-from jkf.core.record import Record, Sample
 from jkf.models.base import Model
+from jkf.runtime.arrays import is_traced
+from jkf.runtime.record import Record, Sample
 
 
 class Simulation(NamedTuple):

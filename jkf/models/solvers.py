@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jkf.core.algebra import diagonal, reciprocal, rounding
-from jkf.core.arrays import Numbers, positive, whole
 from jkf.core.gaussian import Affine
-from jkf.core.packed import Packed
+from jkf.runtime.arrays import Numbers, positive, whole
+from jkf.runtime.packed import Packed
 
 Field = Callable[[Float[Array, ""], Any], Any]
 """The slope of a pytree at a share `s` of the interval. In these units an empty interval is an ordinary one."""

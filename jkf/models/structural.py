@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jkf.core.arrays import Numbers, covariance, is_traced, positive, shape_error, whole
 from jkf.models.linear import LinearModel
+from jkf.runtime.arrays import Numbers, covariance, is_traced, positive, shape_error, whole
 
 
 def structural_model(

@@ -7,14 +7,14 @@ import equinox as eqx
 from jaxtyping import Array, Bool, Float
 
 from jkf.core.algebra import all_finite, inverse, sandwich
-from jkf.core.arrays import check_definite, whole
-from jkf.core.record import Record, Sample
 from jkf.filters.base import Filter, State
 from jkf.filters.gaussian import Estimate
 from jkf.filters.kalman import KalmanFilter
 from jkf.models.base import replaced
 from jkf.models.linear import LinearModel
 from jkf.models.regression import RegressionModel
+from jkf.runtime.arrays import check_definite, whole
+from jkf.runtime.record import Record, Sample
 
 
 class AdaptiveEstimate(NamedTuple):

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jkf.core.algebra import rounding
-from jkf.core.arrays import Numbers, shape_error, whole
-from jkf.core.record import Record, Sample, one_sample
+from jkf.runtime.arrays import Numbers, shape_error, whole
+from jkf.runtime.record import Record, Sample, one_sample
 
 
 class Lags(NamedTuple):

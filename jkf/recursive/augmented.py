@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 
 from jkf.core.algebra import as_matrix
 from jkf.core.gaussian import Affine, Belief, Gaussian, propagate
-from jkf.core.packed import Packed
-from jkf.core.record import Sample
 from jkf.models.base import Model
 from jkf.models.functions import value_and_jacobian
+from jkf.runtime.packed import Packed
+from jkf.runtime.record import Sample
 
 
 class Augmented(Model):

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jkf.core.algebra import diagonal, dot, inverse, outer, sandwich, select, semidefinite_part
-from jkf.core.record import Sample
 from jkf.filters.gaussian import FilterState
 from jkf.recursive.adaptive import AdaptiveEstimate, AdaptiveFilter
+from jkf.runtime.record import Sample
 
 
 class Window(NamedTuple):

@@ -9,8 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jkf.core.algebra import as_matrix, diagonal, dot, reciprocal, rounding, sandwich, select
-from jkf.core.arrays import Numbers, choice, whole
-from jkf.core.record import Record, Sample
 from jkf.core.update import masked
 from jkf.filters.gaussian import FilterState
 from jkf.filters.totals import accumulate, log_likelihood_term, squared_innovation
@@ -20,6 +18,8 @@ from jkf.models.linear import LinearModel
 from jkf.models.regression import RegressionModel
 from jkf.recursive.adaptive import AdaptiveEstimate, AdaptiveFilter
 from jkf.recursive.structures import Structure, structure_of
+from jkf.runtime.arrays import Numbers, choice, whole
+from jkf.runtime.record import Record, Sample
 
 
 class ISWQOState(NamedTuple):

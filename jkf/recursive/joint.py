@@ -9,10 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jkf.core.algebra import diagonal
-from jkf.core.arrays import choice, shape_error
 from jkf.core.gaussian import Belief, Gaussian
-from jkf.core.packed import Packed
-from jkf.core.record import Record, Sample
 from jkf.filters.base import Filter
 from jkf.filters.extended import ExtendedKalmanFilter
 from jkf.filters.gaussian import Correction, FilterState
@@ -20,6 +17,9 @@ from jkf.models.base import Model, replaced
 from jkf.recursive.admissible import TESTS
 from jkf.recursive.augmented import Augmented
 from jkf.recursive.schedule import Schedule
+from jkf.runtime.arrays import choice, shape_error
+from jkf.runtime.packed import Packed
+from jkf.runtime.record import Record, Sample
 
 
 class JointState(NamedTuple):

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jkf.core.algebra import all_finite, diagonal, dot, outer, reciprocal, sandwich, select, symmetric
-from jkf.core.arrays import choice, whole
 from jkf.core.gaussian import Affine, Belief, Gaussian
-from jkf.core.record import Sample
 from jkf.filters.extended import ExtendedKalmanFilter
 from jkf.filters.gaussian import Correction
 from jkf.filters.steady import gains_at
 from jkf.models.base import replaced
 from jkf.models.linear import LinearModel
 from jkf.recursive.joint import JointEKF, JointState
+from jkf.runtime.arrays import choice, whole
+from jkf.runtime.record import Sample
 
 _THESIS_LIMIT = 200
 

@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jkf.core.algebra import all_finite, dot, reciprocal, sandwich
-from jkf.core.arrays import Numbers, shape_error, whole
 from jkf.core.gaussian import Affine, Belief, Gaussian
-from jkf.core.record import Sample
 from jkf.core.update import condition
 from jkf.filters.base import Filter
 from jkf.models.base import replaced
 from jkf.recursive.arx import ARX, Lags, shifted_in
 from jkf.recursive.rls import RLS, RLSState
+from jkf.runtime.arrays import Numbers, shape_error, whole
+from jkf.runtime.record import Sample
 
 
 class RELSState(NamedTuple):

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jkf.core.algebra import as_matrix, diagonal, dot, inverse, reciprocal, rounding
-from jkf.core.arrays import Numbers, check_definite, choice, covariance
 from jkf.core.gaussian import Affine, Belief, Gaussian, propagate
-from jkf.core.record import Sample
 from jkf.core.update import condition, weighted_matrix
 from jkf.filters.base import Filter, State
 from jkf.filters.result import Result
 from jkf.models.matrices import output_noise
 from jkf.models.regression import regression_outputs
 from jkf.recursive.schedule import Schedule
+from jkf.runtime.arrays import Numbers, check_definite, choice, covariance
+from jkf.runtime.record import Sample
 
 
 class RLSState(NamedTuple):

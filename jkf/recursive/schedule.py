@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jkf.core.arrays import covariance, device, is_traced, real, refuse, shape_error
-from jkf.core.packed import Packed
+from jkf.runtime.arrays import covariance, device, is_traced, real, refuse, shape_error
+from jkf.runtime.packed import Packed
 
 
 class Schedule(eqx.Module):

@@ -15,8 +15,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jkf.core.algebra import Factor, as_matrix, diagonal, dot, ldl, reciprocal, root
-from jkf.core.arrays import Numbers, choice, is_traced, refuse, shape_error, vector
-from jkf.core.packed import Packed
+from jkf.runtime.arrays import Numbers, choice, is_traced, refuse, shape_error, vector
+from jkf.runtime.packed import Packed
 
 _FLOOR = 1e-4  # of the variance that shows in one sample as strongly as the measurement noise
 _STRIDE = 0.2  # the first trial step, as a share of a standard deviation

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import numpy as np
 
-from jkf.core.arrays import is_pandas, is_traced
+from jkf.runtime.arrays import is_pandas, is_traced
 
 _COLUMNS = {  # field: whose entries it has, and what is added to their names
     "theta": ("theta", ""),

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int
 
-from jkf.core.arrays import is_traced
+from jkf.runtime.arrays import is_traced
 
 _DELAY = 2.0  # seconds before a bar appears, so that short jobs print nothing
 _bars: dict[int, Any] = {}

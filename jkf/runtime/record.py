@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jkf.core.arrays import Numbers, device, finite, float_type, is_pandas, is_traced, real, refuse, shape_error
+from jkf.runtime.arrays import Numbers, device, finite, float_type, is_pandas, is_traced, real, refuse, shape_error
 
 _NO_GAPS = "only y may have gaps; interpolate the input, or split the record there"
 

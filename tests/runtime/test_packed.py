@@ -1,6 +1,6 @@
 import jax
 
-from jkf.core.packed import Packed
+from jkf.runtime.packed import Packed
 
 OFFSET = 1.0
 

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from jkf.core.xla import allow_fused_loops
+from jkf.runtime.xla import allow_fused_loops
 
 OURS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType, PartitionSpec
 
-from jkf.core.packed import Packed
-from jkf.core.progress import report
+from jkf.runtime.packed import Packed
+from jkf.runtime.progress import report
 
 _AXIS = "items"
 

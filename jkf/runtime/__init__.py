@@ -1,0 +1,1 @@
+"""The plumbing: checks of input, records, labels, compiling, devices and progress."""
