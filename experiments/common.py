@@ -7,7 +7,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from jkf.io.atomic import replacing, save_figure
+from jkf.io.atomic import replacing
+from jkf.io.figures import save_figure
 
 
 class Study:

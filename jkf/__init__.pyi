@@ -55,6 +55,7 @@ from .analysis.scores import compare as compare
 from .analysis.scores import score as score
 from .filters.bucy import KalmanBucyFilter as KalmanBucyFilter
 from .filters.continuous_riccati import riccati as riccati
+from .io.export import write_table as write_table
 from .io.saving import load_fit as load_fit
 from .io.saving import load_state as load_state
 from .io.saving import save_fit as save_fit
@@ -63,7 +64,6 @@ from .io.systems import from_system as from_system
 from .io.systems import to_control as to_control
 from .io.systems import to_scipy as to_scipy
 from .io.tables import read_table as read_table
-from .io.tables import write_table as write_table
 from .models.continuous import ContinuousLinearModel as ContinuousLinearModel
 from .models.continuous import discretize as discretize
 from .models.differential import ContinuousNonlinearModel as ContinuousNonlinearModel

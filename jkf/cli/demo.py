@@ -3,7 +3,7 @@
 from typing import Any
 
 import jkf
-from jkf.io.atomic import save_figure
+from jkf.io.figures import save_figure
 
 _WEEKS_A_YEAR = 365.25 / 7
 _FORECAST_WEEKS = 260

@@ -14,8 +14,8 @@ import numpy as np
 
 import jkf
 from jkf.cli.data import Data, read
-from jkf.io.atomic import save_figure
 from jkf.io.documents import arrays_by_path
+from jkf.io.figures import save_figure
 from jkf.recursive.arx import least_squares
 
 _LONG = 200_000  # samples from which a progress bar is worth more than the compilation cache, which it rules out

@@ -7,8 +7,8 @@ import numpy as np
 
 import jkf
 from jkf.cli.data import Data, read
-from jkf.io.atomic import save_figure
-from jkf.io.tables import as_csv
+from jkf.io.export import as_csv
+from jkf.io.figures import save_figure
 from jkf.recursive.arx import least_squares
 
 

@@ -6,7 +6,7 @@ import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 PathLike = str | os.PathLike[str]
 
@@ -36,8 +36,3 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
-
-
-def save_figure(figure: Any, path: PathLike) -> None:
-    with replacing(path) as file:
-        figure.savefig(file, format=Path(path).suffix[1:] or "png", dpi=110)

@@ -1,12 +1,12 @@
 """Where a table starts among titles, comments and units, and what its columns are called."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from jkf.io.cells import is_text, is_value
+from jkf.io.names import matches
 
 Row = tuple[int, list[str]]
 """The number that an editor or a spreadsheet shows for a row, and its cells."""
@@ -104,15 +104,3 @@ def _chosen(headings: list[Row], wanted: Sequence[str]) -> Row:
         return found, not any(map(is_value, cells)), not (i and _like_units(cells)), i
 
     return headings[max(range(len(headings)), key=merit)]
-
-
-def _folded(name: str) -> str:
-    return re.sub(r"[\s_\u200b\ufeff-]+", "", unicodedata.normalize("NFKC", name).casefold())
-
-
-def matches(name: str, names: Sequence[str]) -> list[int]:
-    """The columns called `name`: exactly; or else up to case and spaces; or else also without a unit in brackets."""
-    for key in (str, _folded, lambda text: _folded(re.sub(r"[(\[].*[)\]]\s*$", "", text))):
-        if found := [j for j, other in enumerate(names) if key(other) == (name if key is str else _folded(name))]:
-            return found
-    return []

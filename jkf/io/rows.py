@@ -1,0 +1,74 @@
+"""From the rows of a text file or a sheet to columns."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jkf.io import cells
+from jkf.io.layout import SAMPLE_ROWS, Layout, Row, find_layout, is_comment
+from jkf.io.names import selected
+
+_CHUNK = 20_000  # rows that are Python objects at one time
+
+
+def from_rows(
+    rows: Iterator[Row],
+    wanted: list[str],
+    header: int | None,
+    delimiter: str,
+    decimal: str | None,
+    dayfirst: bool | None,
+) -> tuple[dict[str, Any], Any, dict[str, str]]:
+    sample = list(itertools.islice(rows, SAMPLE_ROWS))
+    if delimiter == "sheet":  # whose rows end at their last filled cell
+        width = max((len(row) for _, row in sample), default=0)
+        rows = ((number, row + [""] * (width - len(row))) for number, row in itertools.chain(sample, rows))
+        sample = list(itertools.islice(rows, SAMPLE_ROWS))
+    if (layout := find_layout(sample, wanted, header)) is None:
+        raise ValueError(f"there are no numbers in its first {SAMPLE_ROWS} rows; check the file, or set delimiter")
+    places = selected(wanted, layout.names)
+    marks = cells.decimal_marks(cell.strip() for number, row in sample if number >= layout.start for cell in row)
+
+    def mark_of(column: np.ndarray) -> str:
+        return decimal or cells.decimal_mark(column, marks, delimiter)
+
+    numbers, texts = _gathered(_samples(itertools.chain(sample, rows), layout), places)
+    found = {}
+    for name in places:
+        text = np.concatenate(texts.pop(name))
+        try:
+            found[name] = cells.convert(text, mark_of, dayfirst, keep_text=not wanted)
+        except cells.CellError as error:
+            place = f"row {numbers[error.position]}, column {layout.names[places[name]]!r}"
+            raise ValueError(f"{place}: {text[error.position].strip()[:60]!r} {error}") from None
+    return found, numbers, {name: layout.units[j] for name, j in places.items() if "".join(layout.units[j : j + 1])}
+
+
+def _samples(rows: Iterator[Row], layout: Layout) -> Iterator[Row]:
+    """The rows that hold data. Each must have a cell for every column, or its values could be in the wrong ones."""
+    width, blank, last = len(layout.names), None, None
+    for number, row in rows:
+        if number < layout.start or (row and row[0][:1] in "#%/" and is_comment(row)):
+            continue
+        if not "".join(row).strip() and (width > 1 or not row):
+            blank = blank or (last and number)
+            continue
+        if blank and width == 1:
+            raise ValueError(f"row {blank} is blank, which in a lone column may be a gap or not; write NA or delete it")
+        if len(row) != width and (len(row) < width or "".join(row[width:]).strip()):
+            raise ValueError(f"row {number} has {len(row)} cell(s) for {width} column(s); complete or delete it")
+        last = number
+        yield number, row
+
+
+def _gathered(rows: Iterator[Row], places: dict[str, int]) -> tuple[np.ndarray, dict[str, list[np.ndarray]]]:
+    numbers, texts = [], {name: list[np.ndarray]() for name in places}
+    while chunk := list(itertools.islice(rows, _CHUNK)):
+        numbers.append(np.array([number for number, _ in chunk]))
+        for name, j in places.items():
+            texts[name].append(np.array([row[j] for _, row in chunk], np.dtypes.StringDType()))
+    if not numbers:
+        raise ValueError("there are no rows below the names; check the file, or set header")
+    return np.concatenate(numbers), texts
