@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jkf.core.gaussian import Gaussian
 from jkf.models.continuous import ContinuousLinearModel
 from jkf.models.linear import LinearModel
 from jkf.models.matrices import check_constant
@@ -11,17 +12,32 @@ from jkf.runtime.arrays import positive
 
 
 def from_system(system: Any, **others: Any) -> LinearModel | ContinuousLinearModel:
-    """The model of a state-space system or transfer function. `others` are its `Q`, `R`, `initial` and so on."""
+    """The model of a state-space system or transfer function. `others` are its `Q`, `R`, `initial` and so on.
+
+    A static gain gets one idle state, and needs neither `Q` nor `initial`. It is discrete unless it says otherwise.
+    """
     if type(system).__module__.startswith("control."):
         import control
 
         system = control.ss(system)
+        if system.dt is None and system.nstates:
+            raise ValueError(
+                "system has dt=None, so it could be continuous or discrete. "
+                "Pass control.ss(system, dt=0) for continuous time, or give its sampling time as dt."
+            )
+        continuous = system.dt == 0
     elif hasattr(system, "to_ss"):
-        system = system.to_ss()
+        from scipy.signal import dlti
+
+        continuous, system = not isinstance(system, dlti), system.to_ss()
     else:
         raise TypeError(f"system must come from scipy.signal or python-control, but is a {type(system).__name__}.")
-    inputs = {"B": system.B, "D": system.D} if system.B.size else {}
-    return (LinearModel if system.dt else ContinuousLinearModel)(A=system.A, C=system.C, **inputs, **others)
+    A, B, C, D = system.A, system.B, system.C, system.D
+    if len(A) <= 1 and not any(M.any() for M in (A, B, C)):  # SciPy pads a static gain with a state of zeros.
+        A, B, C = [[-1.0 if continuous else 0.0]], np.zeros((1, D.shape[1])), np.zeros((len(D), 1))
+        others = {"Q": 0.0, "initial": Gaussian([0.0], 0.0)} | others
+    inputs = {"B": B, "D": D} if B.size else {}
+    return (ContinuousLinearModel if continuous else LinearModel)(A=A, C=C, **inputs, **others)
 
 
 def to_scipy(model: LinearModel | ContinuousLinearModel, dt: float | None = None) -> Any:

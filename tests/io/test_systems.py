@@ -28,3 +28,31 @@ def test_there_and_back_in_both_kinds_of_time(convert):
 def test_an_offset_is_not_dropped():
     with pytest.raises(ValueError, match="offset"):
         jkf.to_scipy(local_level(B=1.0, d=2.0))
+
+
+@pytest.mark.parametrize("system", [control.tf([1], [1, 0.5], None), control.ss(0.5, 1, 1, 0, None)])
+def test_an_unstated_kind_of_time_is_refused_and_the_remedy_works(system):
+    noise = {"Q": 1.0, "R": 1.0, "initial": "diffuse"}
+    with pytest.raises(ValueError, match="dt=None"):
+        jkf.from_system(system, **noise)
+    assert [jkf.from_system(control.ss(system, dt=dt), **noise).continuous for dt in (0, 0.1)] == [True, False]
+
+
+def test_a_discrete_scipy_system_needs_no_sampling_time():
+    assert not jkf.from_system(signal.dlti([1], [1, 0.5, 0.1], dt=None), **STILL).continuous
+
+
+@pytest.mark.parametrize("others", [{}, {"Q": 1.0, "initial": "stationary"}])
+@pytest.mark.parametrize(
+    ("system", "gain", "t"),
+    [
+        (control.tf(2, 1), [[2]], None),
+        (control.ss([], [], [], [[1, 2], [3, 4]], 0), [[1, 2], [3, 4]], np.arange(3.0)),
+        (signal.lti([2], [1]), [[2]], np.arange(3.0)),
+    ],
+)
+def test_a_static_gain(system, gain, t, others):
+    u = np.arange(3.0 * len(gain)).reshape(3, -1)
+    result = jkf.filter(jkf.from_system(system, R=1.0, **others), u @ np.transpose(gain) + 1, u, t)
+    close(result.innovation, np.ones_like(u))
+    close(result.log_likelihood, -u.size * (1 + np.log(2 * np.pi)) / 2)
