@@ -7,6 +7,11 @@ from collections.abc import Iterator
 SIZE_LIMIT = 2e9  # bytes
 
 
+def check_size(size: int, verb: str) -> None:
+    if size > SIZE_LIMIT:
+        raise ValueError(f"it {verb} {size / 1e9:.1f} GB, more than the limit of {SIZE_LIMIT / 1e9:.0f} GB; split it")
+
+
 @contextlib.contextmanager
 def readable(kind: str) -> Iterator[None]:
     try:

@@ -1,8 +1,13 @@
 """Finding columns by their names."""
 
+import difflib
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
+
+_SHOWN = 12  # names in one message
+_LONGEST = 70  # characters of one of them
 
 
 def _folded(name: str) -> str:
@@ -18,10 +23,24 @@ def matches(name: str, names: Sequence[str]) -> list[int]:
 
 
 def selected(wanted: Sequence[str], names: list[str]) -> dict[str, int]:
-    places = {name: matches(name, names) for name in wanted or names}
-    for name, found in places.items():
-        if not found:
-            raise ValueError(f"there is no column {name!r}; the columns are {', '.join(map(repr, names))}")
-        if len(found) > 1:
-            raise ValueError(f"columns {' and '.join(str(j + 1) for j in found)} are both called {name!r}; rename one")
-    return {name: found[0] for name, found in places.items()}
+    """The place of each wanted column, or of every column if none is named."""
+    counts = Counter(names)
+    unique = {name: j for j, name in enumerate(names) if counts[name] == 1}
+    return {name: unique[name] if name in unique else _place(name, names) for name in wanted or names}
+
+
+def _place(name: str, names: list[str]) -> int:
+    found = matches(name, names)
+    if not found:
+        nearest = difflib.get_close_matches(name, names, _SHOWN, 0) if len(names) > _SHOWN else []
+        others = [other for other in names if other not in nearest]
+        raise ValueError(f"there is no column {name!r}; the columns are {listed(nearest + others)}")
+    if len(found) > 1:
+        raise ValueError(f"columns {found[0] + 1} and {found[1] + 1} are both called {name!r}; rename one")
+    return found[0]
+
+
+def listed(names: Sequence[str]) -> str:
+    """The first few names, for a message."""
+    shown = ", ".join(repr(name if len(name) <= _LONGEST else f"…{name[-_LONGEST:]}") for name in names[:_SHOWN])
+    return shown if len(names) <= _SHOWN else f"{shown} and {len(names) - _SHOWN} more"

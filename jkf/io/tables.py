@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from jkf.io.atomic import PathLike
-from jkf.io.limits import SIZE_LIMIT
+from jkf.io.limits import check_size
 from jkf.io.matlab import from_mat
 from jkf.io.names import selected
 from jkf.io.rows import from_rows
@@ -34,6 +34,7 @@ def read_table(
 
     The format is found from the contents, and each option only overrides one finding. A cell that is ambiguous or
     not a number raises a ValueError with its file, row and column. A row of units goes to `attrs["units"]`.
+    The scalars of a .mat file go to `attrs["scalars"]`, and the names of what is not numeric to `attrs["skipped"]`.
 
     Args:
         columns: those to read, and to name as given here. Letter case, spaces and a unit in brackets need not match.
@@ -52,13 +53,14 @@ def read_table(
         if (start.startswith(b"MATLAB ") and start[126:128] in (b"IM", b"MI")) or (
             file.suffix.lower() == ".mat" and 0 in start
         ):
-            found, numbers, units = from_mat(file, wanted)
+            found, numbers, attrs = from_mat(file, wanted)
         else:
             if start.startswith(b"PK\x03\x04"):
-                rows, delimiter = sheet_rows(file, sheet, SIZE_LIMIT), "sheet"
+                rows, delimiter = sheet_rows(file, sheet), "sheet"
             else:
                 rows, delimiter = text_rows(file, encoding or encoding_of(start, wanted), delimiter, wanted, header)
             found, numbers, units = from_rows(rows, wanted, header, delimiter, decimal, dayfirst)
+            attrs = {"units": units}
         frame = pd.DataFrame(found, copy=False)
         for name, j in selected(complete, list(frame)).items() if complete else ():
             if (gaps := frame.iloc[:, j].isna()).any():
@@ -67,13 +69,12 @@ def read_table(
                 )
     except (ValueError, LookupError) as error:
         raise ValueError(f"{path}: {error}.") from None
-    frame.attrs["units"] = units
+    frame.attrs.update(attrs)
     return frame
 
 
 def _start_of(file: Path) -> bytes:
-    if (size := file.stat().st_size) > SIZE_LIMIT:
-        raise ValueError(f"it has {size / 1e9:.1f} GB, more than the limit of {SIZE_LIMIT / 1e9:.0f} GB; split it")
+    check_size(file.stat().st_size, "has")
     with file.open("rb") as stream:
         start = stream.read(1 << 18)
     for mark, cause in _UNSUPPORTED.items():

@@ -8,16 +8,18 @@ from pathlib import Path
 from typing import Any
 
 from jkf.io.layout import SAMPLE_ROWS, Row
-from jkf.io.limits import readable
+from jkf.io.limits import check_size, readable
+from jkf.io.names import listed
 
 
-def sheet_rows(path: Path, sheet: str | None, limit: float) -> Iterator[Row]:
+def sheet_rows(path: Path, sheet: str | None) -> Iterator[Row]:
     import openpyxl
 
     with contextlib.ExitStack() as stack:
         with readable("an xlsx workbook"), zipfile.ZipFile(path) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > limit:
-                raise ValueError("it unpacks to more than the size limit")
+            size = sum(entry.file_size for entry in archive.infolist())  # zipfile unpacks no more than is stated
+        check_size(size, "unpacks to")
+        with readable("an xlsx workbook"):
             values, formulas = (
                 openpyxl.load_workbook(stack.enter_context(path.open("rb")), read_only=True, data_only=computed)
                 for computed in (True, False)
@@ -41,5 +43,5 @@ def _sheet_name(book: Any, sheet: str | None) -> str:
     else:
         found = [page.title for page in book.worksheets if has_numbers(page)] or book.sheetnames
     if len(found) != 1:
-        raise ValueError(f"its sheets are {', '.join(map(repr, book.sheetnames))}; set sheet to one of them")
+        raise ValueError(f"its sheets are {listed(book.sheetnames)}; set sheet to one of them")
     return found[0]

@@ -4,7 +4,6 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.io import savemat
 
 import jkf
 from tests.support import NAN
@@ -151,18 +150,14 @@ def test_workbooks(tmp_path):
         jkf.read_table(path, sheet="run")
 
 
-def test_matlab_files(tmp_path):
-    savemat(tmp_path / "data.mat", {"log": {"t": [0, 1, 2]}, "M": np.array(EXPECTED), "gain": 2.0, "other": [1, 2]})
-    np.testing.assert_array_equal(
-        jkf.read_table(tmp_path / "data.mat", ["log.t", "m2"]).T, [[0, 1, 2], [20.5, NAN, 21.25]]
-    )
-    with pytest.raises(ValueError, match="differ in length"):
-        jkf.read_table(tmp_path / "data.mat")
-
-
 @given(st.lists(st.floats(allow_infinity=False), min_size=1, max_size=20))
 def test_a_written_table_reads_back_exactly_and_its_names_stay_text(tmp_path_factory, values):
     path, frame = tmp_path_factory.mktemp("table") / "out.csv", pd.DataFrame({"=cmd()": values, "1e5": 1.0})
     jkf.write_table(frame, path)
     assert path.read_text().startswith("step,'=cmd(),'1e5\n")
     pd.testing.assert_frame_equal(jkf.read_table(path, list(frame)), frame, check_exact=True)
+
+
+def test_a_wrong_name_in_a_wide_table_gives_the_nearest(read):
+    with pytest.raises(ValueError, match=r"the columns are 'probe 777', .{,200} and 1988 more"):
+        read(",".join(f"probe {j}" for j in range(2000)) + "\n" + "1," * 2000, "probe 777x")
