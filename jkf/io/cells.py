@@ -14,15 +14,21 @@ _NUMBER = re.compile(
 )
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DAY_AND_MONTH = re.compile(r"^(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d\d)(?!\d)")
-_CLOCK = re.compile(r"\d+:\d\d:\d\d([.,]\d+)?$")
+_DURATION = re.compile(r"-?\d+:[0-5]\d:[0-5]\d([.,]\d+)?$|-?\d+ days?(,? \+?\d\d?:[0-5]\d:[0-5]\d([.,]\d+)?)?$")
 _DATE = re.compile(
     rf"(\d{{4}}([./-])\d\d?\2\d\d?|\d\d?([./-]) ?\d\d?\3 ?\d\d(\d\d)?)([T, ]+\d\d?:.*)?$|\d{{4}}-\d\d$|\d+:\d\d"
-    rf"|(\w+, )?(\d\d?\w*[ ./-]+)?{_MONTH}[ ./-]+\d",
+    rf"|(\w+, )?(\d\d?\w*[ ./-]+)?{_MONTH}[ ./-]+\d|{_DURATION.pattern}",
     re.I,
 )
 _SPACED = re.compile(r"(?<=\d)['’ \xa0\u202f\u2009](?=\d{3}(?!\d))")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _OTHER = {".": ",", ",": "."}
+_NO_NUMBER = "is not a number; correct it, or empty the cell to mark it missing"
+_FORMULA = "is a formula without a result; open the file in a spreadsheet, recalculate and save it"
+
+
+class Typed(str):
+    """A number that a workbook holds as a number, as Python prints it. No decimal mark applies to it."""
 
 
 class CellError(ValueError):
@@ -52,8 +58,13 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     return marks
 
 
-def convert(cells: np.ndarray, mark_of: Callable[[np.ndarray], str], dayfirst: bool | None, keep_text: bool) -> Any:
-    """Floats, dates or durations, as the first cells suggest. `mark_of` gives a numeric column's decimal mark."""
+def convert(
+    cells: np.ndarray, typed: np.ndarray, mark_of: Callable[[np.ndarray], str], dayfirst: bool | None, keep_text: bool
+) -> Any:
+    """Floats, dates or durations, as the first cells suggest.
+
+    `typed` tells which cells were `Typed`, and `mark_of` gives the decimal mark of the other numbers.
+    """
     import pandas as pd
 
     cells = np.strings.strip(cells)
@@ -64,7 +75,10 @@ def convert(cells: np.ndarray, mark_of: Callable[[np.ndarray], str], dayfirst: b
     if 2 * sum(bool(_DATE.match(cell)) for cell in first) > len(first):
         return _dates(pd.Series(cells.tolist(), dtype=object).where(present), dayfirst)
     cells = np.where(present, np.strings.replace(cells, "−", "-"), "nan")
-    return _numbers(cells, mark_of(cells))
+    exact, cells[typed] = cells[typed].astype(float), "0"
+    values = _numbers(cells, mark_of(cells))
+    values[typed] = exact
+    return values
 
 
 def decimal_mark(cells: np.ndarray, elsewhere: set[str], delimiter: str) -> str:
@@ -101,7 +115,7 @@ def _numbers(cells: np.ndarray, mark: str) -> np.ndarray:
         try:
             values[i] = float((whole + "." * len(found) + fraction).lower().replace("d", "e").replace("_", "?"))
         except ValueError:
-            raise CellError(i, "is not a number; correct it, or empty the cell to mark it missing") from None
+            raise CellError(i, _FORMULA if cell.startswith("=") else _NO_NUMBER) from None
         if np.isinf(values[i]):
             raise CellError(i, "is infinite; correct it, or empty the cell to mark it missing")
     return values
@@ -112,8 +126,9 @@ def _dates(cells: Any, dayfirst: bool | None) -> Any:
 
     cells = cells.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
     first = cells.dropna().iloc[0]
-    if _CLOCK.match(first):
-        return _complete(cells, pd.to_timedelta(cells, errors="coerce"))
+    if _DURATION.match(first):
+        durations = cells.where(cells.str.match(_DURATION, na=False))
+        return _complete(cells, pd.to_timedelta(durations, errors="coerce"))
     if re.match(r"\d+:", first):
         raise CellError(cells.notna().argmax(), "could be hours and minutes, or minutes and seconds; write h:mm:ss")
     if not (numeric := _DAY_AND_MONTH.match(first)):

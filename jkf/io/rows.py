@@ -11,6 +11,7 @@ from jkf.io.layout import SAMPLE_ROWS, Layout, Row, find_layout, is_comment
 from jkf.io.names import selected
 
 _CHUNK = 20_000  # rows that are Python objects at one time
+_Chunks = dict[str, list[np.ndarray]]
 
 
 def from_rows(
@@ -29,17 +30,18 @@ def from_rows(
     if (layout := find_layout(sample, wanted, header)) is None:
         raise ValueError(f"there are no numbers in its first {SAMPLE_ROWS} rows; check the file, or set delimiter")
     places = selected(wanted, layout.names)
-    marks = cells.decimal_marks(cell.strip() for number, row in sample if number >= layout.start for cell in row)
+    body = (cell for number, row in sample if number >= layout.start and not is_comment(row) for cell in row)
+    marks = cells.decimal_marks(cell.strip() for cell in body if not isinstance(cell, cells.Typed))
 
     def mark_of(column: np.ndarray) -> str:
         return decimal or cells.decimal_mark(column, marks, delimiter)
 
-    numbers, texts = _gathered(_samples(itertools.chain(sample, rows), layout), places)
+    numbers, texts, typed = _gathered(_samples(itertools.chain(sample, rows), layout), places, delimiter == "sheet")
     found = {}
     for name in places:
         text = np.concatenate(texts.pop(name))
         try:
-            found[name] = cells.convert(text, mark_of, dayfirst, keep_text=not wanted)
+            found[name] = cells.convert(text, np.concatenate(typed.pop(name)), mark_of, dayfirst, keep_text=not wanted)
         except cells.CellError as error:
             place = f"row {numbers[error.position]}, column {layout.names[places[name]]!r}"
             raise ValueError(f"{place}: {text[error.position].strip()[:60]!r} {error}") from None
@@ -63,12 +65,17 @@ def _samples(rows: Iterator[Row], layout: Layout) -> Iterator[Row]:
         yield number, row
 
 
-def _gathered(rows: Iterator[Row], places: dict[str, int]) -> tuple[np.ndarray, dict[str, list[np.ndarray]]]:
-    numbers, texts = [], {name: list[np.ndarray]() for name in places}
+def _gathered(rows: Iterator[Row], places: dict[str, int], sheet: bool) -> tuple[np.ndarray, _Chunks, _Chunks]:
+    """The rows' numbers, and for each column its text and which of its cells are `Typed`."""
+    numbers = []
+    texts: _Chunks = {name: [] for name in places}
+    typed: _Chunks = {name: [] for name in places}
     while chunk := list(itertools.islice(rows, _CHUNK)):
         numbers.append(np.array([number for number, _ in chunk]))
         for name, j in places.items():
             texts[name].append(np.array([row[j] for _, row in chunk], np.dtypes.StringDType()))
+            kinds = [isinstance(row[j], cells.Typed) for _, row in chunk] if sheet else np.zeros(len(chunk))
+            typed[name].append(np.array(kinds, bool))
     if not numbers:
         raise ValueError("there are no rows below the names; check the file, or set header")
-    return np.concatenate(numbers), texts
+    return np.concatenate(numbers), texts, typed

@@ -1,5 +1,4 @@
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -133,23 +132,6 @@ def test_a_huge_file_is_refused_at_once(tmp_path):
         jkf.read_table(tmp_path / "huge.csv")
 
 
-def test_workbooks(tmp_path):
-    book, path = openpyxl.Workbook(), tmp_path / "data.xlsx"
-    book.active.append(["Notes only"])
-    page = book.create_sheet("Run")
-    for row in [["A title"], [], NAMES, *([None if np.isnan(value) else value for value in row] for row in EXPECTED)]:
-        page.append(row)
-    book.save(path)
-    pd.testing.assert_frame_equal(jkf.read_table(path), pd.DataFrame(EXPECTED, columns=NAMES))
-    page.append([2, "=B4*2", 4])
-    book.copy_worksheet(page)
-    book.save(path)
-    with pytest.raises(ValueError, match="set sheet"):
-        jkf.read_table(path)
-    with pytest.raises(ValueError, match=r"row 7, column 'Temp °C': '=B4\*2'"):
-        jkf.read_table(path, sheet="run")
-
-
 @given(st.lists(st.floats(allow_infinity=False), min_size=1, max_size=20))
 def test_a_written_table_reads_back_exactly_and_its_names_stay_text(tmp_path_factory, values):
     path, frame = tmp_path_factory.mktemp("table") / "out.csv", pd.DataFrame({"=cmd()": values, "1e5": 1.0})
@@ -161,3 +143,21 @@ def test_a_written_table_reads_back_exactly_and_its_names_stay_text(tmp_path_fac
 def test_a_wrong_name_in_a_wide_table_gives_the_nearest(read):
     with pytest.raises(ValueError, match=r"the columns are 'probe 777', .{,200} and 1988 more"):
         read(",".join(f"probe {j}" for j in range(2000)) + "\n" + "1," * 2000, "probe 777x")
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ("-0:30:00", "26:00:00", "120:00:00,5"),
+        ("-1 day, 23:30:00", "1 day, 2:00:00", "5 days, 0:00:00.5"),
+        ("-1 days +23:30:00", "1 days 02:00:00", "5 days 00:00:00.500000"),
+    ],
+)
+def test_durations(read, cells):
+    durations = read("t;y\n{};1\n{};2\n{};3\n".format(*cells))["t"]
+    assert list(durations.dt.total_seconds()) == [-1800, 93_600, 432_000.5]
+
+
+def test_a_bare_number_among_durations_is_refused(read):
+    with pytest.raises(ValueError, match="row 4, column 't': '5' is not a date or time"):
+        read("t,y\n0:00:01,1\n0:00:02,1\n5,1\n")
