@@ -7,8 +7,14 @@ from typing import Any
 
 import numpy as np
 
-MISSING = ("", *r"na n/a n.a. nan -nan nat null none nil missing #n/a #na <na> \n - -- --- – — ? .".split())
+_NOT_AVAILABLE = "#n/a #na #nv #n/d #n/d! #n/b #i/t #н/д #saknas! #puuttuu! #yok #hiányzik"  # by Excel's language
+MISSING = (
+    "",
+    *r"na n/a n.a. nan -nan nat null none nil missing <na> \n - -- --- – — ? .".split(),
+    *_NOT_AVAILABLE.split(),
+)
 
+_ERROR = re.compile(r"#[¡¿]?[^\W\da-z][^\sa-z]*[!?]|#N/A .*|#{4,}")  # A column that is too narrow shows only hashes.
 _NUMBER = re.compile(
     r"[-+−]?((\d+([.,'’ \xa0\u202f\u2009]\d{3})*([.,]\d*)?|[.,]\d+)([ed][-+−]?\d+)?|inf(inity)?)", re.I
 )
@@ -44,7 +50,8 @@ def is_value(cell: str) -> bool:
 
 
 def is_text(cell: str) -> bool:
-    return cell.lower() not in MISSING and not is_value(cell)
+    """Whether the cell is neither a value nor what stands in the place of one: a gap or a spreadsheet's error."""
+    return cell.lower() not in MISSING and not is_value(cell) and not _ERROR.fullmatch(cell)
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:

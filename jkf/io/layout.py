@@ -12,7 +12,7 @@ Row = tuple[int, list[str]]
 """The number that an editor or a spreadsheet shows for a row, and its cells."""
 
 SAMPLE_ROWS = 1000
-_COMMENT = re.compile(r"(#(?!N/?A|DIV/0|VALUE|REF|NUM|NAME)|%(?=.)|//)+\s*", re.I)
+_COMMENT = re.compile(r"(#|%(?=.)|//)+\s*")
 _UNIT = (
     r"([kMGmµμunchd]?(s|m|g|V|A|W|J|N|Nm|K|Hz|Pa|bar|[lL]|Wh|rad|mol|Ω|[oO]hm)|°\s?[CF]?|deg\w*|%|C|sec\w*|min|h|rpm|pp[mb]|1|-)"
     r"\^?-?[\d²³]?"
@@ -29,7 +29,25 @@ class Layout(NamedTuple):
 
 
 def is_comment(cells: list[str]) -> bool:
-    return bool(cells) and bool(_COMMENT.match(cells[0].lstrip()))
+    """A spreadsheet's errors start like comments. A run of hashes is an error only beside other values."""
+    if not cells or not _COMMENT.match(first := cells[0].strip()):
+        return False
+    rest = [cell.strip() for cell in cells[1:]]
+    return is_text(first) or (not first.strip("#") and (not any(rest) or any(map(is_text, rest))))
+
+
+def could_be_sample(comment: list[str], width: int, delimited: bool) -> bool:
+    """Whether a comment may as well be a row whose first cell is a label, or an error in a language unknown here.
+
+    It is not if a blank or a value follows its mark. Where the file is not `delimited`, a blank also ends the cell.
+    """
+    first, rest = comment[0].strip(), [cell.strip() for cell in comment[1:]]
+    word = first.lstrip("#%/")
+    if len(comment) < width or any(rest[width - 1 :]) or word[:1].isspace() or is_value(word):
+        return False
+    if width == 1:
+        return (word.isupper() and " " not in word) or (first.startswith("###") and not word)
+    return any(map(is_value, rest)) and (delimited or bool(word) or len(first) > 3)
 
 
 def find_layout(sample: list[Row], wanted: Sequence[str], header: int | None) -> Layout | None:
@@ -61,6 +79,8 @@ def find_layout(sample: list[Row], wanted: Sequence[str], header: int | None) ->
         if number == header or (header is None and heads and used <= len(cells) and _length(cells) <= width + 1):
             headings.append((number, cells))
     if not headings:
+        # With no names above it, a row that lacks some values is a sample and not a title.
+        number = next((n for n, cells in rows if n < number and _is_partial(cells, numeric, used)), number)
         return Layout([f"column{j + 1}" for j in range(used)], [], number, False, share)
 
     number, names = _chosen(headings, wanted)
@@ -78,6 +98,14 @@ def _length(cells: list[str]) -> int:
 def _is_data(cells: list[str], numeric: list[int], headed: bool) -> bool:
     found = [cells[j] for j in numeric if j < len(cells)]
     return not any(map(is_text, found)) and sum(map(is_value, found)) > (0 if headed else len(numeric) // 2)
+
+
+def _is_partial(cells: list[str], numeric: list[int], width: int) -> bool:
+    return (
+        len(cells) >= width
+        and not is_comment(cells)
+        and not any(is_text(cell) for j, cell in enumerate(cells) if j in numeric)
+    )
 
 
 def _uncommented(cells: list[str], width: int) -> list[str]:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from jkf.io import cells
-from jkf.io.layout import SAMPLE_ROWS, Layout, Row, find_layout, is_comment
+from jkf.io.layout import SAMPLE_ROWS, Layout, Row, could_be_sample, find_layout, is_comment
 from jkf.io.names import selected
+from jkf.io.text import AT_BLANKS
 
 _CHUNK = 20_000  # rows that are Python objects at one time
 _Chunks = dict[str, list[np.ndarray]]
@@ -36,7 +37,8 @@ def from_rows(
     def mark_of(column: np.ndarray) -> str:
         return decimal or cells.decimal_mark(column, marks, delimiter)
 
-    numbers, texts, typed = _gathered(_samples(itertools.chain(sample, rows), layout), places, delimiter == "sheet")
+    samples = _samples(itertools.chain(sample, rows), layout, delimiter not in AT_BLANKS)
+    numbers, texts, typed = _gathered(samples, places, delimiter == "sheet")
     found = {}
     for name in places:
         text = np.concatenate(texts.pop(name))
@@ -48,11 +50,18 @@ def from_rows(
     return found, numbers, {name: layout.units[j] for name, j in places.items() if "".join(layout.units[j : j + 1])}
 
 
-def _samples(rows: Iterator[Row], layout: Layout) -> Iterator[Row]:
+def _samples(rows: Iterator[Row], layout: Layout, delimited: bool) -> Iterator[Row]:
     """The rows that hold data. Each must have a cell for every column, or its values could be in the wrong ones."""
     width, blank, last = len(layout.names), None, None
     for number, row in rows:
-        if number < layout.start or (row and row[0][:1] in "#%/" and is_comment(row)):
+        if number < layout.start:
+            continue
+        if row and row[0][:1] in "#%/" and is_comment(row):
+            if could_be_sample(row, width, delimited):
+                raise ValueError(
+                    f"row {number} starts with {row[0][:60]!r}, so it could be a comment or a sample; "
+                    "correct that cell, or start the row with '# ' to skip it"
+                )
             continue
         if not "".join(row).strip() and (width > 1 or not row):
             blank = blank or (last and number)

@@ -23,6 +23,7 @@ _SPLITTERS = {
     "aligned": re.compile(r"[^ \t]+(?: [^ \t]+)*"),
     "none": re.compile(r".+"),
 }
+AT_BLANKS = tuple(_SPLITTERS)
 
 
 def encoding_of(start: bytes, wanted: Sequence[str]) -> str:

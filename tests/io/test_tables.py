@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -161,3 +163,32 @@ def test_durations(read, cells):
 def test_a_bare_number_among_durations_is_refused(read):
     with pytest.raises(ValueError, match="row 4, column 't': '5' is not a date or time"):
         read("t,y\n0:00:01,1\n0:00:02,1\n5,1\n")
+
+
+@pytest.mark.parametrize("row", [0, 1, 2])
+@pytest.mark.parametrize("head", ["y;u\n", ""])
+@pytest.mark.parametrize("gap", ["#NV", "#Н/Д", "NA", ""])
+def test_a_gap_in_the_first_column_keeps_its_row(read, gap, head, row):
+    cells, values = ["1,5"] * 3, [1.5] * 3
+    cells[row], values[row] = gap, NAN
+    table = read(head + "{};1\n{};2\n{};3\n".format(*cells))
+    np.testing.assert_array_equal(table.T, [values, [1, 2, 3]])
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["y;u\n1,5;1\n@;2\n2,5;3\n", "y u\n1 1\n@ 2\n2 3\n", "y\n1\n@\n2\n", "title\ny,u\n@,2\n1,1\n2,3\n3,4\n"],
+)
+@pytest.mark.parametrize("error", ["#WERT!", "#NULL!", "########", "#¡VALOR!", "#ЗНАЧ!", "#NAAM?", "#GETTING_DATA"])
+def test_an_error_in_the_first_column_is_no_comment(read, error, text):
+    with pytest.raises(ValueError, match=f"row 3.*'{re.escape(error)}'"):
+        read(text.replace("@", error), "y")
+
+
+def test_an_error_in_a_column_that_is_not_read_costs_no_row(read):
+    assert list(read("y;u\n1;1\n#WERT!;2\n########;3\n", "u")["u"]) == [1, 2, 3]
+
+
+@pytest.mark.parametrize("comment", ["#1.5,2", "# valve,2", "########", "########,", "#note", "% 1,2", "#why?"])
+def test_comments_among_the_data_are_still_skipped(read, comment):
+    assert read(f"#X,Y\n1,2\n{comment}\n3,4\n").to_dict("list") == {"X": [1, 3], "Y": [2, 4]}
