@@ -28,6 +28,8 @@ _DATE = re.compile(
 )
 _SPACED = re.compile(r"(?<=\d)['’ \xa0\u202f\u2009](?=\d{3}(?!\d))")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+_UNSAFE = re.compile(r"\s*[-=+@＝＋－＠'#\d]|[\t\n]")
+_INNER_FORMULA = re.compile(r"(?<=[;\t\n])('* *[-=+@])")  # A spreadsheet may split a row at these instead of commas.
 _OTHER = {".": ",", ",": "."}
 _NO_NUMBER = "is not a number; correct it, or empty the cell to mark it missing"
 _FORMULA = "is a formula without a result; open the file in a spreadsheet, recalculate and save it"
@@ -54,6 +56,15 @@ def is_text(cell: str) -> bool:
     return cell.lower() not in MISSING and not is_value(cell) and not _ERROR.fullmatch(cell)
 
 
+def guarded(text: str) -> str:
+    """The text, with an apostrophe wherever a spreadsheet would take it for a formula, a number or a date."""
+    return "'" * bool(_UNSAFE.match(text) or is_value(text.strip())) + _INNER_FORMULA.sub(r"'\1", text)
+
+
+def unguarded(text: str) -> str:
+    return _INNER_FORMULA.sub(lambda found: found[1].removeprefix("'"), text.removeprefix("'"))
+
+
 def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The marks that some cell shows to be decimal, because they cannot be grouping thousands there."""
     marks = set()
@@ -78,7 +89,10 @@ def convert(
     present = ~np.isin(np.strings.lower(cells), np.array(MISSING, cells.dtype))
     first = cells[present][:50].tolist()
     if keep_text and first and not any(map(is_value, cells[present])):
-        return pd.Series(cells.tolist()).where(present)
+        return pd.Series([unguarded(cell) for cell in cells]).where(present)
+    if np.strings.startswith(cells, "'").any():  # text that is asked for as numbers or dates
+        cells = np.strings.lstrip(cells, "'")
+        return convert(cells, typed, mark_of, dayfirst, keep_text=False)
     if 2 * sum(bool(_DATE.match(cell)) for cell in first) > len(first):
         return _dates(pd.Series(cells.tolist(), dtype=object).where(present), dayfirst)
     cells = np.where(present, np.strings.replace(cells, "−", "-"), "nan")

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jkf.io.cells import is_text, is_value
+from jkf.io.cells import is_text, is_value, unguarded
 from jkf.io.names import matches
 
 Row = tuple[int, list[str]]
@@ -84,7 +84,7 @@ def find_layout(sample: list[Row], wanted: Sequence[str], header: int | None) ->
         return Layout([f"column{j + 1}" for j in range(used)], [], number, False, share)
 
     number, names = _chosen(headings, wanted)
-    names = [name.removeprefix("'") or f"column{j + 1}" for j, name in enumerate(names[: max(_length(names), used)])]
+    names = [unguarded(name) or f"column{j + 1}" for j, name in enumerate(names[: max(_length(names), used)])]
     below = next(((number_below, cells) for number_below, cells in rows if number_below > number), (0, []))
     if _like_units(below[1]) or (len(numeric) > 1 and any(map(is_text, below[1])) and not any(map(is_value, below[1]))):
         return Layout(names, [unit.strip("[]()") for unit in _uncommented(below[1], used)], below[0] + 1, True, share)

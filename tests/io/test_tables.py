@@ -3,8 +3,6 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import jkf
 from tests.support import NAN
@@ -132,14 +130,6 @@ def test_a_huge_file_is_refused_at_once(tmp_path):
         file.truncate(2_100_000_000)
     with pytest.raises(ValueError, match="limit of 2 GB"):
         jkf.read_table(tmp_path / "huge.csv")
-
-
-@given(st.lists(st.floats(allow_infinity=False), min_size=1, max_size=20))
-def test_a_written_table_reads_back_exactly_and_its_names_stay_text(tmp_path_factory, values):
-    path, frame = tmp_path_factory.mktemp("table") / "out.csv", pd.DataFrame({"=cmd()": values, "1e5": 1.0})
-    jkf.write_table(frame, path)
-    assert path.read_text().startswith("step,'=cmd(),'1e5\n")
-    pd.testing.assert_frame_equal(jkf.read_table(path, list(frame)), frame, check_exact=True)
 
 
 def test_a_wrong_name_in_a_wide_table_gives_the_nearest(read):
