@@ -1,6 +1,5 @@
 """The `jkf` command. JAX loads only once the arguments are sound."""
 
-import contextlib
 import os
 import sys
 import warnings
@@ -9,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jkf.cli.arguments import parse
+from jkf.cli.cache import compilation_cache
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -55,10 +55,5 @@ def _run(options: Any) -> None:
     from jkf.cli import demo, fit, track
 
     jax.config.update("jax_enable_x64", True)
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        with contextlib.suppress(OSError, RuntimeError):  # Without a cache, a run is only slower.
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jkf"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    {"demo": demo.run, "fit": fit.run, "track": track.run}[options.command](options)
+    with compilation_cache():
+        {"demo": demo.run, "fit": fit.run, "track": track.run}[options.command](options)
