@@ -97,6 +97,11 @@ def _add_data(command: argparse.ArgumentParser) -> None:
     reading.add_argument("--delimiter", metavar="CHAR", help="a space stands for any run of blanks")
     reading.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
     reading.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
+    reading.add_argument(
+        "--serial-dates",
+        action=argparse.BooleanOptionalAction,
+        help="whether a --time of 45292.5 is noon on 1 January 2024",
+    )
     reading.add_argument("--encoding", help="such as cp1251")
     reading.add_argument("--sheet", help="of a workbook")
 
@@ -108,6 +113,8 @@ def _settle(command: argparse.ArgumentParser, options: Any, chosen: str, takes: 
             command.error(f"--{name} does not apply to {chosen}")
     if not options.input and (options.nb or options.nk is not None):
         command.error("--nb and --nk need an --input")
+    if options.serial_dates is not None and options.time is None:
+        command.error("--serial-dates and --no-serial-dates need a --time")
     if options.input and options.nb == 0:
         command.error("--nb 0 would ignore the --input; leave that out instead")
     if len(options.output) > 1 and chosen in takes:

@@ -1,5 +1,6 @@
 """The columns that the options name."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,9 @@ import jkf
 
 _READING = ("header", "delimiter", "decimal", "dayfirst", "encoding", "sheet")
 _JITTER = 0.25  # of a step; months and a logger's clock stay within it
+_EXCEL_EPOCH = np.datetime64("1899-12-30", "ms")
+_LIKELY_SERIALS = (25_569, 73_051)  # 1970 to 2100
+_VALID_SERIALS = (61, 2_958_466)  # from March 1900, after a leap day that only Excel has, to the end of 9999
 
 
 class Data(NamedTuple):
@@ -34,10 +38,36 @@ def read(options: Any, evenly: bool) -> Data:
         if frame[name].dtype.kind != "f" or frame[name].count() < 2:
             raise ValueError(f"{options.file}: column {name!r} holds fewer than two numbers. Choose another.")
     if times:
+        frame[options.time] = _times(frame[options.time], options)
         frame = _in_order(frame, options, evenly)
     return Data(
         frame[options.output], frame[options.input] if options.input else None, frame[times[0]] if times else None
     )
+
+
+def _times(t: Any, options: Any) -> Any:
+    """Excel's serial days look like any other numbers, so they become dates only on request."""
+    if t.dtype.kind != "f" or options.serial_dates is False:
+        return t
+    place = f"{options.file}: column {options.time!r}"
+    if not options.serial_dates:
+        if t.between(*_LIKELY_SERIALS).all():
+            warnings.warn(
+                f"{place} is read as plain numbers, but could hold Excel's dates from {_dates(t)[0]:%Y-%m-%d} on. "
+                "Say which with --serial-dates or --no-serial-dates.",
+                stacklevel=1,
+            )
+        return t
+    if len(bad := t[~t.between(*_VALID_SERIALS, inclusive="left")]):
+        raise ValueError(
+            f"{place} holds {bad.iloc[0]}, which is no date of Excel's. Correct it, or leave out --serial-dates."
+        )
+    return _dates(t)
+
+
+def _dates(serials: Any) -> Any:
+    """To the millisecond, which is all that Excel keeps."""
+    return _EXCEL_EPOCH + (serials * 86_400_000).round().astype("int64").astype("timedelta64[ms]")
 
 
 def _in_order(frame: Any, options: Any, evenly: bool) -> Any:
@@ -49,6 +79,8 @@ def _in_order(frame: Any, options: Any, evenly: bool) -> Any:
             k = int(bad.argmax())
             raise ValueError(f"{options.file}: column {options.time!r} goes from {t[k]} to {t[k + 1]}, {cause}.")
 
+    if t.dtype.kind == "m":
+        refuse(np.diff(t.to_numpy()) < -np.timedelta64(12, "h"), "as a clock does at midnight; add the dates to it")
     refuse(intervals < 0, "backwards; sort the rows by time")
     if not evenly:
         return frame
