@@ -86,7 +86,9 @@ def find_layout(sample: list[Row], wanted: Sequence[str], header: int | None) ->
     number, names = _chosen(headings, wanted)
     names = [unguarded(name) or f"column{j + 1}" for j, name in enumerate(names[: max(_length(names), used)])]
     below = next(((number_below, cells) for number_below, cells in rows if number_below > number), (0, []))
-    if _like_units(below[1]) or (len(numeric) > 1 and any(map(is_text, below[1])) and not any(map(is_value, below[1]))):
+    wordy = len(numeric) > 1 and any(map(is_text, below[1])) and not any(map(is_value, below[1]))
+    # A label such as "A" beside the number 1 reads like units, but no column of numbers has text in it.
+    if (_like_units(below[1]) or wordy) and not _is_data(below[1], numeric, True):
         return Layout(names, [unit.strip("[]()") for unit in _uncommented(below[1], used)], below[0] + 1, True, share)
     return Layout(names, [], number + 1, True, share)
 

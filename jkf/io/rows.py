@@ -1,6 +1,7 @@
 """From the rows of a text file or a sheet to columns."""
 
 import itertools
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,6 +13,11 @@ from jkf.io.names import selected
 from jkf.io.text import AT_BLANKS
 
 _CHUNK = 20_000  # rows that are Python objects at one time
+_SUMMARY = re.compile(
+    r"\s*((grand |sub-?)?totals?|sum|summe|gesamt|somme|suma|totale|totaal|итого|合计|合計"
+    r"|average|avg|mean|mittelwert|moyenne|median|min|max|minimum|maximum|std|stdev|count):?\s*",
+    re.I,
+)
 _Chunks = dict[str, list[np.ndarray]]
 
 
@@ -37,7 +43,7 @@ def from_rows(
     def mark_of(column: np.ndarray) -> str:
         return decimal or cells.decimal_mark(column, marks, delimiter)
 
-    samples = _samples(itertools.chain(sample, rows), layout, delimiter not in AT_BLANKS)
+    samples = _without_summary(_samples(itertools.chain(sample, rows), layout, delimiter not in AT_BLANKS))
     numbers, texts, typed = _gathered(samples, places, delimiter == "sheet")
     found = {}
     for name in places:
@@ -72,6 +78,22 @@ def _samples(rows: Iterator[Row], layout: Layout, delimited: bool) -> Iterator[R
             raise ValueError(f"row {number} has {len(row)} cell(s) for {width} column(s); complete or delete it")
         last = number
         yield number, row
+
+
+def _without_summary(rows: Iterator[Row]) -> Iterator[Row]:
+    """Refuse totals at the foot, which would pass for samples where the first column is not read.
+
+    Such a word is an ordinary label if the table starts with one.
+    """
+    summary, ordinary = None, False
+    for count, (number, row) in enumerate(rows):
+        if _SUMMARY.fullmatch(row[0]):
+            summary, ordinary = summary or f"row {number} starts with {row[0].strip()!r}", ordinary or not count
+        else:
+            summary = None
+        yield number, row
+    if summary and not ordinary:
+        raise ValueError(f"{summary}, so it seems to sum up the others; delete it, or relabel it if it is a sample")
 
 
 def _gathered(rows: Iterator[Row], places: dict[str, int], sheet: bool) -> tuple[np.ndarray, _Chunks, _Chunks]:

@@ -182,3 +182,19 @@ def test_an_error_in_a_column_that_is_not_read_costs_no_row(read):
 @pytest.mark.parametrize("comment", ["#1.5,2", "# valve,2", "########", "########,", "#note", "% 1,2", "#why?"])
 def test_comments_among_the_data_are_still_skipped(read, comment):
     assert read(f"#X,Y\n1,2\n{comment}\n3,4\n").to_dict("list") == {"X": [1, 3], "Y": [2, 4]}
+
+
+@pytest.mark.parametrize("foot", ["Total,3\n", "\nMittelwert:,1.5\nMax,2\n"])
+def test_a_total_at_the_foot_is_no_sample(read, foot):
+    with pytest.raises(ValueError, match=r"row [45] starts with '(Total|Mittelwert:)', so it seems to sum up"):
+        read(f"day,y\n2024-01-01,1\n2024-01-02,2\n{foot}", "y")
+
+
+@pytest.mark.parametrize("labels", [("min", "mean", "max"), ("idle", "max", "idle")])
+def test_labels_that_sound_like_totals_are_read(read, labels):
+    assert list(read("load,y\n{},1\n{},2\n{},3\n".format(*labels), "y")["y"]) == [1, 2, 3]
+
+
+def test_a_first_sample_that_sounds_like_units_is_read(read):
+    assert list(read("phase,y\nA,1\nB,2\n", "y")["y"]) == [1, 2]
+    assert read("t,ratio\ns,1\n0,2\n1,3\n").attrs["units"] == {"t": "s", "ratio": "1"}
