@@ -85,9 +85,11 @@ def diagnose(
 
     centred, variance = np.nan_to_num(z - np.nanmean(z, 0)), np.nanvar(z, 0)
     skewness, kurtosis = ((centred**order).sum(0) / n / variance ** (order / 2) for order in (3, 4))
-    autocorrelation, pairs = _lagged_sums(centred, lags) / (n * variance), _lagged_sums(1.0 * ~np.isnan(z), lags)
+    products, pairs = np.stack([_lagged_sums(column, lags) for column in z.T], axis=-1)
+    autocorrelation = products / (n * variance)
     # Across gaps, the number of pairs at a lag stands where the textbook has n − lag.
-    whiteness = ChiSquare(n * (n + 2) * (autocorrelation**2 / pairs.clip(1)).sum(0), (pairs > 0).sum(0) - fitted)
+    statistic = n * (n + 2) * (autocorrelation**2 / pairs.clip(1)).sum(0)
+    whiteness = ChiSquare(statistic, ((pairs > 0).sum(0) - fitted).clip(0))
     normality = ChiSquare(n * (skewness**2 / 6 + (kurtosis - 3) ** 2 / 24), np.full(len(n), 2))
     cross = independence = None
     if record.u is not None:
@@ -97,8 +99,19 @@ def diagnose(
     return Diagnostics(z, variance, skewness, kurtosis, autocorrelation.T, cross, whiteness, normality, independence)
 
 
-def _lagged_sums(values: Float[np.ndarray, "T p"], lags: int) -> Float[np.ndarray, "lags p"]:
-    return np.array([(values[lag:] * values[:-lag]).sum(0) for lag in range(1, lags + 1)])
+def sampling_interval(z: Float[np.ndarray, " T"]) -> int:
+    """The median number of rows from one sample of a channel to its next."""
+    return int(np.quantile(np.diff(np.flatnonzero(~np.isnan(z))), 0.5, method="lower"))
+
+
+def _lagged_sums(z: Float[np.ndarray, " T"], lags: int) -> Float[np.ndarray, "2 lags"]:
+    """The sum of centred products at each lag, and their number. A lag is one sampling interval of this channel."""
+    rows = np.flatnonzero(~np.isnan(z))
+    # A lost sample keeps its place, since closing the gap would smear a season over several lags.
+    ticks = np.r_[0, np.rint(np.diff(rows) / sampling_interval(z)).clip(1).cumsum()].astype(int)
+    series = np.zeros((2, ticks[-1] + 1))
+    series[0, ticks], series[1, ticks] = z[rows] - z[rows].mean(), 1
+    return np.stack([(series[:, lag:] * series[:, :-lag]).sum(1) for lag in range(1, lags + 1)], axis=1)
 
 
 def _against(z: Float[np.ndarray, " T"], u: Float[np.ndarray, "T m"], lags: int) -> tuple[np.ndarray, float, int]:
@@ -108,4 +121,5 @@ def _against(z: Float[np.ndarray, " T"], u: Float[np.ndarray, "T m"], lags: int)
     scale = np.where(np.ptp(past, axis=0) > 0, past.std(0), np.inf)
     past, z = (past - past.mean(0)) / scale, (z[rows] - z[rows].mean()) / z[rows].std()
     weights, _, rank, _ = np.linalg.lstsq(past, z)
-    return (z @ past / len(z)).reshape(lags, -1), z @ past @ weights, int(rank)
+    testable = rank < len(z) - 1  # With as many regressors as samples, any innovations are explained in full.
+    return (z @ past / len(z)).reshape(lags, -1), z @ past @ weights, int(rank) if testable else 0

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jkf.analysis.diagnostics import Diagnostics
+from jkf.analysis.diagnostics import Diagnostics, sampling_interval
 from jkf.analysis.summaries import summarize
 from jkf.runtime.arrays import Numbers, check_level, real, shape_error
 
@@ -144,22 +144,23 @@ def plot_diagnostics(diagnostics: Diagnostics, t: Any = None, *, output: int = 0
         figure = plt.figure(figsize=(10, 5.5), layout="constrained")
     z, cross = diagnostics.innovations[:, output], diagnostics.cross_correlation
     axes = figure.subplot_mosaic("zz;qa" if cross is None else "zzz;qac")
-    ordered = np.sort(z[~np.isnan(z)])
+    present = np.pad(~np.isnan(z), 1)
+    ordered, alone = np.sort(z[present[1:-1]]), present[1:-1] & ~present[:-2] & ~present[2:]
 
-    def correlations(ax: Axes, values: np.ndarray, title: str, p_value: float) -> None:
+    def correlations(ax: Axes, values: np.ndarray, title: str, p_value: float, rows: int = 1) -> None:
         ax.plot(np.arange(1, len(values) + 1), values, "o-", markersize=3, linewidth=0.6)
         ax.axhspan(-1.96 / len(ordered) ** 0.5, 1.96 / len(ordered) ** 0.5, color="0.9", zorder=0)
-        ax.set(title=f"{title} (p = {p_value:.2f})", xlabel="lag")
+        ax.set(title=f"{title} (p = {p_value:.2f})", xlabel="lag" if rows == 1 else f"lag, in steps of {rows} rows")
 
-    axes["z"].plot(np.arange(len(z)) if t is None else t, z, linewidth=0.7)
+    # A line does not show a sample between two gaps, and a slow sensor has no others.
+    axes["z"].plot(np.arange(len(z)) if t is None else t, z, ".-", markevery=alone, markersize=4, linewidth=0.7)
     axes["z"].axhspan(-1.96, 1.96, color="0.9", zorder=0)
     axes["z"].set(title="standardised innovations; grey holds 95 % for a true model")
     axes["q"].plot([NormalDist().inv_cdf((i + 0.5) / len(ordered)) for i in range(len(ordered))], ordered, ".")
     axes["q"].axline((0, 0), slope=1, color="k", linewidth=0.8)
     axes["q"].set(title=f"quantiles (p = {diagnostics.normality.p_value[output]:.2f})", xlabel="normal")
-    correlations(
-        axes["a"], diagnostics.autocorrelation[output], "autocorrelation", diagnostics.whiteness.p_value[output]
-    )
+    white = diagnostics.whiteness.p_value[output]
+    correlations(axes["a"], diagnostics.autocorrelation[output], "autocorrelation", white, sampling_interval(z))
     if cross is not None and diagnostics.input_independence is not None:
         correlations(axes["c"], cross[output], "with past inputs", diagnostics.input_independence.p_value[output])
     return figure
