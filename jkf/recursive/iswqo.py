@@ -11,13 +11,13 @@ from jaxtyping import Array, Float, Int
 from jkf.core.algebra import as_matrix, diagonal, dot, reciprocal, rounding, sandwich, select
 from jkf.core.update import masked
 from jkf.filters.gaussian import FilterState
-from jkf.filters.totals import accumulate, log_likelihood_term, squared_innovation
+from jkf.filters.totals import accumulate, log_likelihood_term, scored, squared_innovation
 from jkf.fitting.implicit import argmin
 from jkf.fitting.objectives import unit_of
 from jkf.models.linear import LinearModel
 from jkf.models.regression import RegressionModel
 from jkf.recursive.adaptive import AdaptiveEstimate, AdaptiveFilter
-from jkf.recursive.structures import Structure, structure_of
+from jkf.recursive.structures import Structure, ceiling_of, structure_of
 from jkf.runtime.arrays import Numbers, choice, whole
 from jkf.runtime.record import Record, Sample
 
@@ -39,6 +39,9 @@ class ISWQO(AdaptiveFilter):
 
     The model's `Q` serves until the window is full. Predictions, innovations and the log-likelihood use earlier
     samples only; `mean` and `cov` come from the rerun.
+
+    The cost of a window may fall for ever as `Q` grows. So each variance has a ceiling, a hundred times what it needs
+    to cause all the innovations that the window has without process noise.
 
     Args:
         objective: `"innovations"`, the window's sum of squared innovations, or `"likelihood"`.
@@ -118,27 +121,38 @@ class ISWQO(AdaptiveFilter):
         return self.least_noise(sample) + self.structure.covariance(weights, len(self.model.Q))
 
     def _best_weights(self, weights: Array, start: FilterState, samples: Sample, newest: Sample) -> Array:
-        size, at = self.structure.chart(*jax.lax.stop_gradient((weights, self._sensitivity(samples, newest))))
+        sensitivity, surprise = self._sensitivity(start, samples, newest)
+        size, at = self.structure.chart(weights, sensitivity, ceiling_of(sensitivity, surprise))
         term, sign = (squared_innovation, 1) if self.objective == "innovations" else (log_likelihood_term, -1)
 
         def cost(theta: Array) -> Array:
             return sign * accumulate(self.kalman(self._noise(at(theta), newest)), term, start, samples)[1]
 
         def tolerance(value: Array) -> Array:
-            return rounding() ** 0.6 * unit_of(self.objective, value, samples.y.size)
+            # The error of a minimum is the root of that of its cost, and the derivatives hold only at the minimum.
+            return rounding() * unit_of(self.objective, value, samples.y.size)
 
         observed = ~jnp.isnan(samples.y).all()
         return select(observed, at(argmin(cost, jnp.zeros(size), tolerance, self.max_steps)), weights)
 
-    def _sensitivity(self, samples: Sample, newest: Sample) -> Float[Array, "q q"]:
-        """The mean information of a sample about the noises of the `n` steps before it, by when each has shown."""
-        x = jnp.zeros(self.model.states)
+    def _sensitivity(self, start: FilterState, samples: Sample, newest: Sample) -> Float[Array, "2 q q"]:
+        """The mean information of a sample about the noises of the `n` steps before it, by when each has shown.
 
-        def information(sample: Sample) -> Array:
+        The second matrix weights each measurement by `1 + z² / R`, for its innovation `z` under the least `Q`.
+        """
+        x, G = jnp.zeros(self.model.states), self.noise_gain(newest)
+        A = self.model.move(x, newest, newest).matrix
+        quiet = self.kalman(self.least_noise(newest) + jnp.zeros_like(self.model.Q))
+
+        def information(sample: Sample, estimate: Any) -> Array:
             _, C, R = masked(self.model.measure(x, sample), ~jnp.isnan(sample.y))
-            variances = diagonal(as_matrix(R, len(C)))
-            return dot(C.T * reciprocal(variances, variances > 0), C)
+            variances, z = diagonal(as_matrix(R, len(C))), jnp.where(scored(sample, estimate), estimate.innovation, 0)
+            precision = reciprocal(variances, variances > 0)
+            return jnp.stack([dot(C.T * precision * weight, C) for weight in (1, 1 + z**2 * precision)])
 
-        direct, A = jax.vmap(information)(samples).mean(0), self.model.move(x, newest, newest).matrix
-        gramian = jax.lax.fori_loop(1, len(x), lambda _, later: direct + sandwich(A.T, later), direct) / len(x)
-        return gramian if (G := self.noise_gain(newest)) is None else sandwich(G.T, gramian)
+        def about_noises(direct: Array) -> Array:
+            gramian = jax.lax.fori_loop(1, len(x), lambda _, later: direct + sandwich(A.T, later), direct) / len(x)
+            return gramian if G is None else sandwich(G.T, gramian)
+
+        estimates = jax.lax.scan(lambda state, sample: quiet.advance(state, sample), start, samples)[1]
+        return jax.vmap(about_noises)(jax.vmap(information)(samples, estimates).mean(0))

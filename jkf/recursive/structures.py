@@ -3,10 +3,14 @@
 The coordinates are square roots, in which zero is an ordinary point. Their slope vanishes there, so each search
 starts no lower than a floor. The floor and the step sizes come from `sensitivity`, the information that one
 sample holds about each noise, and so they follow the units of the problem.
+
+A window's cost may fall for ever as a variance grows. So the coordinates fold back at a ceiling, as they do at zero.
+A minimum at either end is then a smooth one, which the search finds and the implicit function theorem differentiates.
 """
 
 import abc
 from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -14,15 +18,45 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jkf.core.algebra import Factor, as_matrix, diagonal, dot, ldl, reciprocal, root
+from jkf.core.algebra import Factor, as_matrix, diagonal, dot, inverse, outer, reciprocal, root, rounding, sandwich
 from jkf.runtime.arrays import Numbers, choice, is_traced, refuse, shape_error, vector
 from jkf.runtime.packed import Packed
 
 _FLOOR = 1e-4  # of the variance that shows in one sample as strongly as the measurement noise
 _STRIDE = 0.2  # the first trial step, as a share of a standard deviation
+_BROAD = 1000  # floors, added to a variance to size its steps, so that they do not vanish with it
+_HEADROOM = 100  # at so many times the variance of the innovations, a gain is within 1 % of its limit
+_HIGHEST_START = 0.5  # of the ceiling, at which the slope vanishes as it does at zero
+_HALVINGS = 64  # narrow the logarithm of any float down to its rounding error
 
 Chart = tuple[int, Callable[[Array], Array]]
 """The number of coordinates, and the weights at each point. The search starts at zero."""
+
+
+class Fold(NamedTuple):
+    """Maps a raw variance `s` to `v`, with `1 / v = 1 / ceiling + (1 − s / knee)² / s`.
+
+    `v` rises like `s` from zero, touches the ceiling at the knee and falls again. A cost that levels off like `1 / v`
+    becomes a parabola there. Both fields are reciprocals, and zero where there is no ceiling.
+    """
+
+    per_ceiling: Array
+    per_knee: Array
+
+    @classmethod
+    def around(cls, variances: Array, floor: Array, ceiling: Array) -> tuple[Self, Array]:
+        """A fold for a search from `variances`, and the factors that make raw variances of them."""
+        per_ceiling = reciprocal(ceiling, ceiling > 0)
+        share = jax.lax.stop_gradient(variances * per_ceiling)
+        lowered = _HIGHEST_START / jnp.maximum(share, _HIGHEST_START)
+        stretch = lowered / (1 - share * lowered)
+        # The knee is a few steps away, and no lower than where a gain starts to level off.
+        knee = variances * stretch + floor / _FLOOR
+        per_knee = reciprocal(knee, (ceiling > 0) & (knee > 0))
+        return cls(per_ceiling, per_knee), stretch * (2 / (1 + jnp.sqrt(1 + 4 * variances * stretch * per_knee))) ** 2
+
+    def factor(self, raw: Array) -> Array:
+        return 1 / ((1 - raw * self.per_knee) ** 2 + raw * self.per_ceiling)
 
 
 class Structure(eqx.Module):
@@ -34,7 +68,8 @@ class Structure(eqx.Module):
     def covariance(self, weights: Array, size: int) -> Float[Array, "q q"]: ...
 
     @abc.abstractmethod
-    def chart(self, weights: Array, sensitivity: Float[Array, "q q"]) -> Chart: ...
+    def chart(self, weights: Array, sensitivity: Float[Array, "q q"], ceiling: Float[Array, " q"]) -> Chart:
+        """`ceiling` bounds the variance of each noise. It is zero for a noise that the window does not show."""
 
 
 class Weighted(Structure):
@@ -58,15 +93,45 @@ class Weighted(Structure):
             raise shape_error("what structure returns", Q.shape, (size, size), "return Q, or its diagonal")
         return as_matrix(Q, size)
 
-    def chart(self, weights: Array, sensitivity: Float[Array, "q q"]) -> Chart:
-        seen = jax.grad(lambda w: (self.covariance(w, len(sensitivity)) * sensitivity).sum())(weights)
-        floor = _FLOOR * reciprocal(seen, seen > 0)
-        start = jnp.maximum(weights, floor)
-        return len(weights), lambda theta: (root(start) + _STRIDE * root(start + 100 * floor) * theta) ** 2
+    def chart(self, weights: Array, sensitivity: Float[Array, "q q"], ceiling: Float[Array, " q"]) -> Chart:
+        floor, highest = self._limits(weights, sensitivity, ceiling)
+        last, floor = jax.lax.stop_gradient((weights, floor))
+        start = jnp.maximum(last, floor)
+        fold, to_raw = Fold.around(start, floor, highest)
+        # A weight that the window does not show stays as it is, and so do its derivatives.
+        start = jnp.where(floor > 0, start, weights) * to_raw
+
+        def at(theta: Array) -> Array:
+            raw = (root(start) + _STRIDE * root(start + _BROAD * floor) * theta) ** 2
+            return raw * fold.factor(raw)
+
+        return len(weights), at
+
+    def _limits(self, weights: Array, sensitivity: Array, ceiling: Array) -> tuple[Array, Array]:
+        """Each weight's floor, and the value that lifts all the noises it feeds to their ceilings. Zero for none."""
+        if self.function is None:
+            seen = diagonal(sensitivity)
+            if self.form == "scalar":
+                seen, ceiling = seen.sum(keepdims=True), ceiling.max(keepdims=True)
+            return _FLOOR * reciprocal(seen, seen > 0), ceiling
+
+        def limits(chosen: Array) -> tuple[Array, Array]:
+            def added(weight: Array) -> Array:
+                tiny = jnp.finfo(weight.dtype).tiny ** 0.5  # for zero, where a root in the function has no slope
+                Q, rest = (self.covariance(jnp.where(chosen, w, weights) + tiny, len(ceiling)) for w in (weight, 0))
+                return Q - rest
+
+            def share_of_ceiling(weight: Array) -> Array:
+                shares = diagonal(added(weight)) * reciprocal(ceiling, ceiling > 0)
+                return jnp.where(shares > 0, shares, shares.max()).min()
+
+            return _reaching_one(lambda w: (added(w) * sensitivity).sum() / _FLOOR), _reaching_one(share_of_ceiling)
+
+        return jax.vmap(limits)(jnp.eye(len(weights), dtype=bool))
 
 
 class Full(Structure):
-    """Any positive semidefinite `Q`, as a lower triangular factor."""
+    """Any positive semidefinite `Q`, as a factor that is lower triangular on the principal axes of the last `Q`."""
 
     def weights_of(self, Q: Float[Array, "q q"]) -> Array:
         return Q
@@ -74,18 +139,60 @@ class Full(Structure):
     def covariance(self, weights: Array, size: int) -> Float[Array, "q q"]:
         return weights
 
-    def chart(self, weights: Array, sensitivity: Float[Array, "q q"]) -> Chart:
-        size, seen = len(weights), diagonal(sensitivity)
-        floor = as_matrix(_FLOOR * reciprocal(seen, seen > 0), size)
-        start, stride = ldl(weights + floor).root(), _STRIDE * ldl(weights + 100 * floor).root()
+    def chart(self, weights: Array, sensitivity: Float[Array, "q q"], ceiling: Float[Array, " q"]) -> Chart:
+        size, (last, seen) = len(weights), jax.lax.stop_gradient((weights, diagonal(sensitivity)))
+        unit = reciprocal(seen, seen > 0)
+        last += as_matrix(_FLOOR * unit, size)
+        fold, to_raw = Fold.around(diagonal(last), _FLOOR * unit, ceiling)
+        # With the longest axis first, the factor is unique even for a singular Q, which the best one often is.
+        lengths, axes = jnp.linalg.eigh(_rescaled(last, jax.lax.stop_gradient(to_raw) * seen))
+        lengths, axes = jnp.maximum(lengths[::-1], 0), root(unit)[:, None] * axes[:, ::-1]
+        axes *= jnp.arange(size) < (seen > 0).sum()
+        start, stride = axes * root(lengths), _STRIDE * axes * root(lengths + _BROAD * _FLOOR)
+        unseen = as_matrix(jnp.where(seen > 0, 0, diagonal(weights)), size)
         places = np.eye(size**2)[np.tri(size, dtype=bool).ravel()]
 
         def at(theta: Array) -> Array:
-            return Factor(
-                start + dot(stride, dot(theta, jnp.asarray(places)).reshape(size, size)), jnp.ones(size)
-            ).dense()
+            L = start + dot(stride, dot(theta, jnp.asarray(places)).reshape(size, size))
+            raw = Factor(L, jnp.ones(size)).dense()
+            return _rescaled(raw, fold.factor(diagonal(raw))) + unseen
 
         return len(places), at
+
+
+def _rescaled(Q: Float[Array, "q q"], factors: Float[Array, " q"]) -> Float[Array, "q q"]:
+    """`Q` with its variances times `factors`, and the same correlations."""
+    return Q * outer(root(factors), root(factors))
+
+
+def _reaching_one(rising: Callable[[Array], Array]) -> Array:
+    """The positive number at which a rising function is one, by bisection of its logarithm. Zero if there is none."""
+    reach = jnp.log(jnp.finfo(jnp.result_type(float)).max) / 2
+
+    def halve(i: Array, low: Array) -> Array:
+        middle = low + reach * 0.5**i
+        return jnp.where(rising(jnp.exp(middle)) < 1, middle, low)
+
+    x = jax.lax.stop_gradient(jnp.exp(jax.lax.fori_loop(0, _HALVINGS, halve, -reach)))
+    found = jnp.round(rising(x)) == 1
+    # A step of Newton's method gives the root its derivatives.
+    value, slope = jax.jvp(rising, (jnp.where(found, x, 1),), (jnp.where(found, x, 1),))
+    return jnp.where(found, x * (1 + (1 - value) * reciprocal(slope, found & (slope > 0))), 0)
+
+
+def ceiling_of(sensitivity: Float[Array, "q q"], surprise: Float[Array, "q q"]) -> Float[Array, " q"]:
+    """A multiple of the variance that each noise needs to cause all the innovations, by least squares.
+
+    `surprise` is `sensitivity` with each measurement weighted by one plus its squared innovation over `R`. A noise may
+    act alone or with others that hide it in part, and the larger variance counts.
+    """
+    seen = diagonal(sensitivity)
+    unit = reciprocal(seen, seen > 0)
+    overlap, surprise = _rescaled(sensitivity, unit), _rescaled(surprise, unit)
+    # Where noises cannot be told apart, the inverse squares the ridge, which must stay well above rounding error.
+    ridge = rounding() ** (1 / 3) * jnp.eye(len(seen))
+    together = sandwich(inverse(overlap + ridge), surprise)
+    return _HEADROOM * unit * jnp.maximum(diagonal(surprise), diagonal(together))
 
 
 def structure_of(structure: str | Callable[[Array], Array], weights: Numbers) -> Structure:

@@ -5,7 +5,21 @@ import pytest
 import scipy.optimize
 
 import jkf
-from tests.support import NAN, check_streaming, check_transformations, close, local_level, random_problem, trees_close
+from tests.support import (
+    NAN,
+    check_streaming,
+    check_transformations,
+    close,
+    local_level,
+    random_problem,
+    slopes,
+    trees_close,
+)
+
+HEADROOM = 100  # the documented ceiling, over the variance that would cause the innovations
+STEP = 1e-4  # of a finite difference: far above the error of a search, which is the root of the rounding error
+SLOPE = 1e-3  # what is left of that error in a difference over STEP, summed over all windows
+SEARCH = 1e-5  # the error of a minimum that is found from its cost, after a record's worth of searches
 
 
 def jump(seed=0, steps=100):
@@ -88,12 +102,82 @@ def test_several_outputs_whose_number_only_the_data_show():
     close(jkf.ISWQO(model, 10, "likelihood").run(y, u).mean, jkf.ISWQO(told, 10, "likelihood").run(y, u).mean)
 
 
-def test_it_returns_from_the_plateau_of_a_huge_q():
+def test_it_returns_from_the_ceiling():
     """On a ramp the innovations fall for ever as Q grows."""
     y = np.minimum(np.arange(300.0), 100) + 0.1 * np.random.default_rng(0).normal(size=300)
     Q = jkf.ISWQO(local_level(0.0, 0.01), 30).run(y).Q[:, 0, 0]
-    assert Q[90] > 1e3
+    assert HEADROOM < Q[90] < HEADROOM * 30**2  # The innovations lie between the rise in a step and in a window.
     assert np.median(Q[160:]) < 1e-3
+
+
+def check_slopes(function, x, *modes):
+    """Derivatives against differences, for a function that returns a scalar and something to look at."""
+    expected = slopes(lambda x: function(x)[0], x, STEP)
+    for mode in modes:
+        found, other = jax.jit(mode(function, has_aux=True))(np.array(x))
+        close(found, expected, SLOPE)
+    return other
+
+
+def test_windows_without_a_finite_optimum_have_a_bounded_q_and_true_derivatives():
+    model, u = local_level(0.4, 0.8, A=0.8, B=1.0), np.random.default_rng(0).normal(size=200)
+    records = np.array(jkf.monte_carlo(lambda key: jkf.simulate(model, key, 200, u).y, jax.random.key(0), 12))
+    records[:, ::9] = NAN
+
+    @jax.jit
+    def run(x):
+        results = jax.lax.map(lambda y: jkf.ISWQO(model.replace(A=x[0], R=x[1]), 30).run(y, u), records)
+        return results.log_likelihood.sum(), results.Q
+
+    variance = 0.8 + 0.4 / (1 - 0.8**2)  # of the innovations without process noise; a window's is within a few times
+    Q = check_slopes(run, [0.8, 0.8], jax.grad, jax.jacfwd)
+    assert HEADROOM * variance < Q.max() < 10 * HEADROOM * variance
+
+
+@pytest.mark.parametrize("structure", ["scalar", "diagonal", "full", "deviations"])
+def test_every_structure_stops_at_a_ceiling_in_the_units_of_the_data(structure):
+    """Two sensors, and only the first sees a ramp."""
+    y = np.c_[np.arange(14.0), np.zeros(14)] + 0.1 * np.random.default_rng(0).normal(size=(14, 2))
+    own = {"structure": jnp.square, "weights": [0.0, 0.0]}
+    options = own if structure == "deviations" else {"structure": structure}
+
+    @jax.jit
+    def run(x):
+        unit, r = x
+        model = jkf.LinearModel(
+            A=np.eye(2), C=np.eye(2), Q=np.zeros((2, 2)), R=r * unit**2 * jnp.eye(2), initial=jkf.Gaussian([0, 0], 0.0)
+        )
+        Q = jkf.ISWQO(model, 12, max_steps=1000, **options).run(unit * y).Q
+        return Q[11:].sum(), Q
+
+    # The state is known to start at zero, so without process noise the innovations are the measurements.
+    ceiling = HEADROOM * (0.01 + (y[:12, 0] ** 2).mean())
+    close(check_slopes(run, [1.0, 0.01], jax.grad)[11, 0, 0], ceiling, SEARCH)
+    close(run(np.array([1e-6, 0.01]))[1][11, 0, 0] * 1e12, ceiling, SEARCH)
+
+
+def test_the_ceiling_leaves_room_for_a_large_noise_that_a_precise_sensor_does_not_see():
+    """The first sensor measures the difference of two states that move together."""
+    Q = 100 * np.ones((2, 2)) + 0.01 * np.eye(2)
+    model = jkf.LinearModel(A=np.eye(2), C=[[1, -1], [1, 0]], Q=Q, R=[1e-3, 1], initial=jkf.Gaussian([0, 0], 1.0))
+    y = jkf.simulate(model, jax.random.key(0), 60).y
+    learned = jkf.ISWQO(model, 60, "likelihood", structure="full", max_steps=200).run(y).Q[-1]
+    assert jkf.log_likelihood(model.replace(Q=learned), y) > jkf.log_likelihood(model, y)
+
+
+@pytest.mark.parametrize("structure", ["diagonal", "full"])
+def test_a_variance_that_the_window_does_not_show_keeps_its_value_and_its_slope(structure):
+    y, u = jump(steps=60)
+    u[:, 1] = 0
+
+    def run(x):
+        model = jkf.RegressionModel(Q=x, R=0.01, initial=jkf.Gaussian([0, 0], 1.0))
+        Q = jkf.ISWQO(model, 60, "likelihood", structure=structure).run(y, u).Q[-1]
+        return Q.sum(), Q
+
+    slope, Q = jax.jit(jax.jacfwd(run, has_aux=True))(np.array([0.1, 0.2]))
+    close(Q[1], [0, 0.2])
+    close(slope, [0, 1], SEARCH)
 
 
 def test_derivatives_pass_through_the_optimum():
