@@ -1,0 +1,79 @@
+"""What a record's pandas objects call its rows and columns, remembered beside the states and models made from it.
+
+Labels stay out of every pytree, because compiled code must not depend on them. So they do not pass through `jit`.
+"""
+
+import weakref
+from typing import Any, NamedTuple
+
+import jax
+
+from jkf.runtime.arrays import is_pandas
+
+
+class Labels(NamedTuple):
+    """`timed` says that the samples came with times."""
+
+    y: tuple[Any, ...] | None = None
+    u: tuple[Any, ...] | None = None
+    timed: bool = False
+    index: Any = None  # type: ignore[assignment]
+
+
+def labels_of(y: Any, u: Any, t: Any) -> Labels:
+    """The labels of a record."""
+    source = next((part for part in (y, u, t) if is_pandas(part)), None)
+    return Labels(_columns(y), _columns(u), t is not None, getattr(source, "index", source))
+
+
+def _columns(data: Any) -> tuple[Any, ...] | None:
+    if not is_pandas(data):
+        return None
+    return tuple(data.columns) if data.ndim == 2 else None if data.name is None else (data.name,)
+
+
+def labels_of_sample(y: Any, u: Any, t: Any) -> Labels:
+    """The labels of one sample, which may be a row of a DataFrame."""
+    outputs, inputs = (tuple(part.index) if is_pandas(part) and hasattr(part, "index") else None for part in (y, u))
+    return Labels(outputs, inputs, t is not None)
+
+
+_attached: dict[int, tuple[Any, Any]] = {}
+
+
+def attach(owner: Any, note: Any) -> None:
+    """Keep a note for as long as `owner` lives."""
+    if type(owner).__weakrefoffset__ and not isinstance(owner, jax.core.Tracer):
+        key = id(owner)
+        _attached[key] = weakref.ref(owner, lambda _, notes=_attached: notes.pop(key, None)), note  # type: ignore[misc]
+
+
+def attached(owner: Any) -> Any:
+    return _attached.get(id(owner), (None, None))[1]
+
+
+def order_of(name: str, now: tuple[Any, ...] | None, earlier: tuple[Any, ...] | None) -> list[int] | None:
+    """The positions that put named columns in the order in which they came earlier, if they are in another.
+
+    Columns with other names count by position, unless that would put a known name in another's place.
+    """
+    if (
+        not now
+        or not earlier
+        or all(label not in earlier or earlier[i : i + 1] == (label,) for i, label in enumerate(now))
+    ):
+        return None
+    if len(set(now)) == len(now) == len(earlier) and set(now) == set(earlier):
+        return [now.index(label) for label in earlier]
+    raise ValueError(
+        f"{name} has the columns {list(now)}, but had {list(earlier)} before. Pass the same columns, or "
+        f"{name}.to_numpy() to take them by position."
+    )
+
+
+def matched(name: str, data: Any, earlier: tuple[Any, ...] | None, row: bool = False) -> Any:
+    """A DataFrame, or one `row` of it, with its columns in the order in which they came earlier."""
+    if not is_pandas(data) or data.ndim != 2 - row or not hasattr(data, "axes"):
+        return data
+    order = order_of(name, tuple(data.axes[-1]), earlier)
+    return data if order is None else data.take(order, axis=data.ndim - 1)
