@@ -1,9 +1,11 @@
 """Independent references and small builders that several test files share."""
 
+import contextlib
+
 import jax
 import numpy as np
 from numpy.testing import assert_allclose
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, solve_triangular
 
 import jkf
 
@@ -196,3 +198,39 @@ def uneven_record(steps):
 
 def moments(result):
     return result.mean, result.cov
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the functions that XLA compiles meanwhile."""
+    names = []
+
+    def note(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name.removeprefix("jit(").removesuffix(")"))
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+
+
+def harmonic_regression(y, harmonics, period, noise, level, slope=0.0, seasonal=0.0):
+    """Generalised least squares for a structural model: log L, and the smoothed level with its variance."""
+    k = np.arange(len(y))
+    waves = [wave(2 * np.pi * j * k / period) for j in range(1, harmonics + 1) for wave in (np.cos, np.sin)]
+    X, seen = np.column_stack([k**0, k, *waves]), ~np.isnan(y)
+    walk = level * (1 + np.minimum.outer(k, k))  # The level's own start is diffuse, so its variance is immaterial.
+    first, lag = np.minimum.outer(k, k), np.abs(k[:, None] - k)
+    walk = walk + slope * first * (first - 1) * (2 * first - 1 + 3 * lag) / 6
+    turning = seasonal * first * sum(np.cos(2 * np.pi * j * k / period) for j in range(1, harmonics + 1))[lag]
+    L = np.linalg.cholesky((walk + turning)[seen][:, seen] + noise * np.eye(seen.sum()))
+    E, z, cross = (solve_triangular(L, M[seen], lower=True) for M in (X, y, walk))
+    Q, R = np.linalg.qr(E)
+    delta, residual = np.linalg.solve(R, Q.T @ z), z - Q @ (Q.T @ z)
+    log_det = 2 * np.log(np.diag(L)).sum() + 2 * np.log(np.abs(np.diag(R))).sum()
+    trend = X * (np.arange(X.shape[1]) < 2)
+    variance = np.diag(walk) - (cross**2).sum(0) + (np.linalg.solve(R.T, (trend - cross.T @ E).T) ** 2).sum(0)
+    log_likelihood = -(len(z) * np.log(2 * np.pi) + log_det + residual @ residual) / 2
+    return log_likelihood, trend @ delta + cross.T @ residual, variance

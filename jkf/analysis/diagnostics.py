@@ -2,16 +2,17 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from jkf.analysis.consistency import whitened
+from jkf.filters import driver
 from jkf.filters.base import Filter
-from jkf.filters.verbs import as_filter
+from jkf.filters.verbs import paired
 from jkf.models.base import Model
 from jkf.runtime.arrays import Numbers, whole
-from jkf.runtime.record import Record
+from jkf.runtime.control import namespace
 
 
 class ChiSquare(NamedTuple):
@@ -58,9 +59,12 @@ class Diagnostics(NamedTuple):
 
 
 def standardized_innovations(result: Any) -> Float[Array, "T p"]:
-    """A result's innovations, made independent with variance one. NaN where missing or from a diffuse state."""
-    white, counted = whitened(result.innovation, result.innovation_cov, ~jnp.isnan(result.innovation))
-    return jnp.where(counted, white, jnp.nan)
+    """A result's innovations, made independent with variance one. NaN where missing, gated or diffuse."""
+    xp, z = namespace(result), result.innovation
+    gated = xp.asarray(getattr(getattr(result, "estimates", result), "gated", False))
+    present = ~xp.isnan(z) & ~(gated if gated.ndim == z.ndim else gated[..., None])
+    white, counted = whitened(z, result.innovation_cov, present)
+    return jax.device_put(xp.where(counted, white, xp.nan))
 
 
 def diagnose(
@@ -73,9 +77,9 @@ def diagnose(
         fitted: the number of parameters of the noise that were fitted to this record, which the test of whiteness
             loses as degrees of freedom.
     """
-    record = Record(y, u, t)
-    result = as_filter(model, record).run_record(record)
-    if result.first_bad_step >= 0:
+    chosen, record = paired(model, y, u, t)
+    result = driver.run(chosen, record)
+    if int(result.first_bad_step) >= 0:
         raise ValueError(f"model turns non-finite at step {result.first_bad_step}, so there is nothing to test.")
     z = np.asarray(standardized_innovations(result), float)
     n = (~np.isnan(z)).sum(0)

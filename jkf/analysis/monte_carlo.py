@@ -1,16 +1,20 @@
 """Repeat a random trial."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-from jaxtyping import PRNGKeyArray
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
 
-from jkf.runtime.arrays import random_key, whole
-from jkf.runtime.mapping import map_items
-from jkf.runtime.packed import Packed
+from jkf.runtime.arrays import is_traced, random_key, whole
+from jkf.runtime.control import tracing
+from jkf.runtime.mapping import map_items, uncommitted
+from jkf.runtime.programs import Program, call
 from jkf.runtime.progress import progress_bar
+
+_PARTS = 20  # between which a progress bar moves
 
 
 def monte_carlo(
@@ -24,12 +28,24 @@ def monte_carlo(
     """
     if not callable(trial):
         raise TypeError(f"trial must be a function of a random key, but is a {type(trial).__name__}.")
-    runs, chunk, packed = whole("runs", runs, 1), whole("chunk", chunk, 1), Packed(trial)
-    with progress_bar(progress, "monte_carlo", " runs", (random_key(key), packed), runs) as ticket:
-        results = _study(packed, key, ticket, runs, chunk)
-        return results if ticket is None else jax.block_until_ready(results)
+    runs, chunk, key = whole("runs", runs, 1), whole("chunk", chunk, 1), uncommitted(random_key(key))
+    traced = is_traced(key) or tracing()
+    with progress_bar(False if traced else progress, "monte_carlo", " runs", runs) as bar:
+        grain = chunk * jax.device_count()
+        size = runs if bar is None else min(-(-runs // (_PARTS * grain)) * grain, runs)
 
+        def part(key: PRNGKeyArray, first: Array) -> Any:
+            keys = jax.lax.dynamic_slice_in_dim(jax.random.split(key, runs), first, size)
+            return map_items(lambda key: trial(key), keys, chunk)  # A new function, so that JAX recalls no old trace.
 
-@functools.partial(jax.jit, static_argnames=("runs", "chunk"))
-def _study(trial: Packed, key: PRNGKeyArray, ticket: Any, runs: int, chunk: int) -> Any:
-    return map_items(trial, jax.random.split(key, runs), chunk, ticket)
+        program, parts = uncommitted(Program(part, key, np.int32(0))), []
+        for due in range(0, runs, size):
+            first = min(due, runs - size)  # The last part overlaps the one before, so that all have one shape.
+            results = call(program, key, np.int32(first))
+            parts.append(
+                jax.tree.map(lambda leaf, again=due - first: leaf[again:], results) if due > first else results
+            )
+            if bar is not None:
+                jax.block_until_ready(results)
+                bar.update(first + size - due)
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jkf.fitting.constraints import Covariance
+from jkf.fitting.constraints import Covariance, Stable
 from jkf.fitting.fit import fit
+from jkf.fitting.result import Fit
 from jkf.fitting.space import Space
 from jkf.runtime.arrays import Numbers, check_level, choice, vector
-from jkf.runtime.packed import Packed
+from jkf.runtime.packed import Module, Packed
 
 
 class Profile(NamedTuple):
@@ -44,7 +45,7 @@ class Profile(NamedTuple):
         return (end(inside[0], inside[0] - 1), end(inside[-1], inside[-1] + 1)) if len(inside) else (np.nan, np.nan)
 
 
-class _Pinned(eqx.Module):
+class _Pinned(Module):
     """`build` with one entry overwritten, unless `value` is NaN. All values then share one compiled fit."""
 
     build: Packed
@@ -71,16 +72,19 @@ def profile_likelihood(
     values: Numbers,
 ) -> Profile:
     """Hold the parameter `name`, as a fit prints it, at each of the `values`, and fit the others."""
-    space, values = Space(params), vector("values", values, None, "point")
+    space, values = (
+        params._space if isinstance(params, Fit) and params._space else Space(params),
+        vector("values", values, None, "point"),
+    )
     entries = [
         (place, i, kind)
         for place, kind in zip(space.places, space.constraints, strict=True)
         for i in range(kind.value.size)
     ]
     leaf, entry, kind = entries[space.labels().index(choice("name", name, *space.labels()))]
-    if isinstance(kind, Covariance):
+    if isinstance(kind, Covariance | Stable):
         raise ValueError(
-            f"{name} belongs to a Covariance, whose entries cannot be held one by one. Build it from parts."
+            f"{name} belongs to a {type(kind).__name__}, whose entries cannot be held one by one. Build it from parts."
         )
     fits = [fit(_Pinned(Packed(build), value, leaf, entry), params, y, u, t) for value in jnp.append(jnp.nan, values)]
     heights = np.array([found.log_likelihood for found in fits])

@@ -1,18 +1,19 @@
-"""How well a model does on a record, and how fits rank against each other."""
+"""How well a model does on a record."""
 
-from collections.abc import Mapping
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from jkf.filters import driver
 from jkf.filters.base import Filter
-from jkf.filters.verbs import as_filter, forecast
-from jkf.fitting.result import Fit
-from jkf.models.base import Model
-from jkf.runtime.arrays import Numbers, whole
-from jkf.runtime.record import Record
+from jkf.filters.forecast import forecast_record
+from jkf.filters.verbs import as_filter, paired
+from jkf.models.base import Model, innovation
+from jkf.runtime.arrays import Numbers, device, whole
+from jkf.runtime.packed import replaced
 
 
 class Accuracy(NamedTuple):
@@ -47,22 +48,23 @@ def score(
     Earlier samples only set the state. By default they are the fewest that a diffuse start needs, or none. Where
     `y` is missing, `prediction.output` is NaN.
     """
-    record = Record(y, u, t)
-    chosen, y = as_filter(model, record), np.asarray(record.y)
-    if (source := chosen.source()) is None:
+    chosen, record = paired(model, y, u, t)
+    if (source := driver.model_of(chosen)) is None:
         raise TypeError(f"{type(chosen).__name__} holds no model to simulate. Pass a model.")
-    result = chosen.run_record(record)
+    result, y = driver.run(chosen, record), np.asarray(record.y)
     if start is None:
-        start = int(np.isinf(result.predicted_cov).any((1, 2)).sum())
+        start = int(np.isinf(getattr(result, "predicted_cov", np.zeros((1, 1, 1)))).any((1, 2)).sum())
     if np.isnan(y[whole("start", start, 0) :]).all():
         raise ValueError(f"start is {start}, which leaves none of the {len(y)} samples to score. Lower it.")
-    head, tail = (
-        jax.tree.map(lambda leaf, cut=cut: leaf[cut], record.samples()[:3])
-        for cut in (slice(start), slice(start, None))
-    )
-    state = as_filter(source).run(*head).state if start else None
-    simulated = forecast(source, state, len(y) - start, *tail[1:]).output_mean
-    missed = np.where(np.isnan(y[start:]), np.nan, jax.vmap(source.innovation)(tail[0], simulated)[0])
+    # A simulation is the filter's prediction once the outputs are hidden from it.
+    blind = replaced(record, y=device(np.where(np.arange(len(y))[:, None] < start, y, np.nan)))
+    simulator: Any = as_filter(source)
+    simulated = np.asarray(driver.padded(forecast_record, simulator, blind, None).output_mean)[start : len(y)]
+    missed = y[start:] - simulated
+    if type(source).difference is not Model.difference:
+        missed = np.where(
+            np.isnan(missed), np.nan, jax.vmap(functools.partial(innovation, source))(y[start:], simulated)[0]
+        )
 
     def accuracy(output: Any, errors: np.ndarray) -> Accuracy:
         rmse = np.sqrt(np.ma.masked_array(errors**2, np.isnan(y[start:])).mean(0))
@@ -71,22 +73,3 @@ def score(
 
     z, terms = np.asarray(result.innovation)[start:], np.asarray(result.estimates.log_likelihood)[start:]
     return Score(accuracy(y[start:] - z, z), accuracy(simulated, missed), float(terms.sum()), start)
-
-
-def compare(fits: Mapping[str, Fit]) -> Any:
-    """A DataFrame of named fits to the same data, best AIC first. `weight` is Akaike's.
-
-    Likelihoods from a diffuse start are comparable only between models with the same diffuse states.
-    """
-    import pandas as pd
-
-    if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
-        raise TypeError("fits must be a dictionary from names to results of jkf.fit.")
-    if len(set((counts := {name: int(fit.observations) for name, fit in fits.items()}).values())) > 1:
-        raise ValueError(f"fits have different numbers of observations, {counts}. Fit each to the same data.")
-    fields = ("free_parameters", "log_likelihood", "aic", "bic", "converged")
-    table = pd.DataFrame(
-        {field: {name: np.asarray(getattr(fit, field)).item() for name, fit in fits.items()} for field in fields}
-    )
-    table = table.assign(delta_aic=table.aic - table.aic.min(), delta_bic=table.bic - table.bic.min())
-    return table.assign(weight=np.exp(-table.delta_aic / 2) / np.exp(-table.delta_aic / 2).sum()).sort_values("aic")

@@ -1,14 +1,13 @@
 """Statistics over the runs of a study."""
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jkf.filters.result import NonFiniteWarning
 from jkf.runtime.arrays import Numbers, finite, is_traced, positive, real, refuse, shape_error
+from jkf.runtime.warn import NonFiniteWarning, warn
 
 
 class Summary(NamedTuple):
@@ -47,7 +46,7 @@ def summarize(
     lost = ~(np.isfinite(errors) & (np.abs(errors) <= bound)).reshape(len(values), -1).all(1)
     if lost.any():
         message = f"{lost.sum()} of {len(lost)} runs diverged and are left out of the statistics; `lost` marks them."
-        warnings.warn(message, NonFiniteWarning, stacklevel=2)
+        warn(message, NonFiniteWarning)
     kept, errors = (np.full_like(part[:1], np.nan) if lost.all() else part[~lost] for part in (values, errors))
     variance = kept.var(0, ddof=1) if len(kept) > 1 else np.full(values.shape[1:], np.nan)
     bias, rmse = (None, None) if truth is None else (errors.mean(0), np.sqrt((errors**2).mean(0)))

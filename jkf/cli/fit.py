@@ -18,8 +18,6 @@ from jkf.io.documents import arrays_by_path
 from jkf.io.figures import save_figure
 from jkf.recursive.arx import least_squares
 
-_LONG = 200_000  # samples from which a progress bar is worth more than the compilation cache, which it rules out
-
 
 def run(options: Any) -> None:
     own = options.model.endswith(".py")
@@ -27,7 +25,10 @@ def run(options: Any) -> None:
     record = (data.y, data.u, data.t if own else None)
     with contextlib.redirect_stdout(sys.stderr):  # A user's file may print.
         problem = _own if own else _polynomial if options.model in ("arx", "armax") else _structural
-        fit = jkf.fit(*problem(options, data), *record, progress=None if len(data.y) > _LONG else False)
+        fit = jkf.fit(
+            *problem(options, data),
+            *record,
+        )
         if options.save:
             jkf.save_fit(fit, options.save)
         testable = np.isfinite(fit.cost) and data.y.count().min() > 10 + 2 * fit.free_parameters
@@ -70,7 +71,7 @@ def _polynomial(options: Any, data: Data) -> tuple[Any, Any]:
     theta, constant, variance = least_squares(jkf.ARX(na, [options.nb] * inputs, options.nk), data.y, data.u)
     params = {"a": theta[:na], "b": theta[na:].reshape(inputs, -1) if inputs > 1 else theta[na:]}
     params["c"] = np.zeros(options.nc if options.model == "armax" else 0)
-    params = {name: value for name, value in params.items() if value.size}
+    params = {name: jkf.Stable(value) if name == "c" else value for name, value in params.items() if value.size}
     return (
         lambda p: jkf.armax_model(**p, nk=options.nk),
         params | {"offset": constant / (1 + theta[:na].sum()), "variance": jkf.Positive(variance)},

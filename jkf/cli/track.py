@@ -56,7 +56,7 @@ def _tracked(options: Any, data: Data, size: int) -> jkf.Result:
         return jkf.RegressionModel(**given, **fitted, initial=prior)
 
     if options.method == "kalman" or "R" in free:
-        free = jkf.fit(build, free, y, regressors, progress=False).params if free else {}
+        free = jkf.fit(build, free, y, regressors).params if free else {}
     if options.method == "kalman":
         return jkf.filter(build(free), y, regressors)
     model = build(free | ({"Q": 0.0} if "Q" in free else {}))

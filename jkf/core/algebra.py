@@ -12,6 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jkf.core.tolerances import CANCELLED, ROUNDING
+from jkf.runtime.control import namespace
+
 Carry = TypeVar("Carry")
 
 SMALL = 12
@@ -62,11 +65,6 @@ def root(x: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
-def rounding() -> float:
-    """The relative size below which the difference of two sums is rounding error."""
-    return 16 * float(jnp.finfo(jnp.result_type(float)).eps)
-
-
 def sweep(body: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, rows: Any) -> tuple[Carry, Any]:
     """`lax.scan` over the rows of small matrices, written out when there are few."""
     count = len(jax.tree.leaves(rows)[0])
@@ -101,11 +99,9 @@ def ldl(P: Float[Array, "n n"]) -> Factor:
         j, variance = row
         column = jnp.where(index == j, rest, 0).sum(-1)
         pivot = jnp.where(index == j, column, 0).sum()
-        usable = jnp.abs(pivot) > rounding() * variance
+        usable = jnp.abs(pivot) > ROUNDING() * variance
         multipliers = jnp.where(index > j, column * reciprocal(pivot, usable), index == j)
-        # A pivot that cancelled becomes exactly zero but keeps its slope.
-        pivot -= jax.lax.stop_gradient(jnp.where(usable, 0, pivot))
-        return rest - outer(multipliers, column), Factor(multipliers, pivot)
+        return rest - outer(multipliers, column), Factor(multipliers, zeroed(pivot, ~usable))
 
     _, (columns, d) = sweep(eliminate, P, (index, diagonal(P)))
     return Factor(columns.T, d)
@@ -125,7 +121,7 @@ def compress(*terms: Factor) -> Factor:
         chosen = jnp.where((index == j)[:, None], rest, 0).sum(0)
         column = dot(rest, weights * chosen)
         pivot = jnp.where(index == j, column, 0).sum()
-        usable = pivot > rounding() ** 2 * variance
+        usable = pivot > ROUNDING() ** 2 * variance
         multipliers = jnp.where(index > j, column * reciprocal(pivot, usable), index == j)
         return rest - outer(multipliers, chosen), Factor(multipliers, pivot)
 
@@ -171,10 +167,31 @@ def semidefinite_part(M: Float[Array, "n n"], variances: Float[Array, " n"]) -> 
     return units * sandwich((jnp.eye(len(M)) + sign) / 2, dot(sign, M))
 
 
-def select(condition: Bool[Array, ""], if_true: Carry, if_false: Carry) -> Carry:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+def exact_dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`a @ b`, in which an entry that cancels down to rounding error is exactly zero, but keeps its slope.
+
+    Whether a direction is diffuse is a yes-or-no question. Asking it entry by entry, against the
+    terms of the sum, keeps the answer independent of the units.
+    """
+    return cleared(dot(a, b), dot(*jax.lax.stop_gradient((jnp.abs(a), jnp.abs(b)))))
+
+
+def cleared(total: Float[Array, "..."], terms: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A sum, or exactly zero if it has cancelled against the size of its `terms`."""
+    return zeroed(total, jnp.abs(total) <= CANCELLED() * terms)
+
+
+def zeroed(x: Float[Array, "..."], where: Bool[Array, "..."]) -> Float[Array, "..."]:
+    """`x` with some entries set to zero, and with its own derivatives everywhere."""
+    return x - jax.lax.stop_gradient(jnp.where(where, x, 0))
+
+
+def largest(x: Float[Array, " n"]) -> Bool[Array, " n"]:
+    """Marks one entry that no other exceeds."""
+    index = jnp.arange(len(x))
+    return index == jnp.where(x == x.max(), index, 0).max()
 
 
 def all_finite(tree: Any) -> Bool[Array, ""]:
-    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+    xp = namespace(tree)
+    return xp.stack([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()

@@ -2,16 +2,17 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jkf.core.algebra import Factor, as_matrix, compress, dot, ldl, rounding, symmetric
-from jkf.runtime.arrays import Numbers, covariance, vector
+from jkf.core.algebra import Factor, as_matrix, compress, dot, exact_dot, ldl, symmetric
+from jkf.runtime.arrays import Numbers, covariance, float_type, vector
+from jkf.runtime.packed import Module
 
 
-class Gaussian(eqx.Module):
+class Gaussian(Module):
     """A normal distribution. `cov` is a scalar (times the identity), a diagonal or a matrix, and may be singular."""
 
     mean: Float[Array, " n"]
@@ -22,16 +23,38 @@ class Gaussian(eqx.Module):
         self.cov = covariance("cov", cov, len(self.mean), varying=False, dense=True)
 
 
+class Evidence(NamedTuple):
+    """What the samples so far have said about the `m` diffuse unknowns δ. `core/diffuse.py` gathers it."""
+
+    rows: Float[Array, "m m+1"]  # equations rows · [δ, −1] = 0, each with noise of variance one
+    remainder: Float[Array, "m+1 m+1"]  # the squares of the equations that compressing to m rows has left over
+    scale: Float[Array, " m"]  # of the terms that went into each column, against which rounding is judged
+    reach: Float[Array, " n"]  # the most that the outputs have weighed each state
+    estimate: Float[Array, " m"]
+    root: Float[Array, "m m"]  # of the estimate's covariance
+    unseen: Float[Array, "m m"]  # orthonormal or zero columns: the directions that are still unknown
+    log_likelihood: Float[Array, ""]  # that δ accounts for
+
+    @classmethod
+    def none(cls, n: int, m: int) -> "Evidence":
+        zeros = [np.zeros(shape, float_type()) for shape in ((m, m + 1), (m + 1, m + 1), m, n, m, (m, m), ())]
+        return cls._make([*zeros[:-1], np.eye(m, dtype=float_type()), zeros[-1]])
+
+
 class Belief(NamedTuple):
-    """What a filter knows of the state: the limit of `N(mean, spread + κ diffuse diffuseᵀ)` as κ grows."""
+    """What a filter knows of the state: it is `N(mean + diffuse δ, spread)`, and of δ it has only the `evidence`.
+
+    Without evidence, that is the limit of `N(mean, spread + κ diffuse diffuseᵀ)` as κ grows.
+    """
 
     mean: Float[Array, " n"]
     spread: Float[Array, "n n"] | Factor
     diffuse: Float[Array, "n m"] | None = None
+    evidence: Evidence | None = None
 
     @property
     def P(self) -> Float[Array, "n n"]:
-        """The finite part of the covariance."""
+        """The covariance for a known δ."""
         return self.spread.dense() if isinstance(self.spread, Factor) else symmetric(self.spread)
 
     @property
@@ -39,12 +62,26 @@ class Belief(NamedTuple):
         return jnp.zeros((), bool) if self.diffuse is None else (self.diffuse != 0).any()
 
     @property
-    def cov(self) -> Float[Array, "n n"]:
-        """The covariance, infinite where the state is still diffuse."""
+    def marginal(self) -> "Belief":
+        """The same belief, with the evidence folded into the mean and the spread."""
+        if self.evidence is None or self.diffuse is None:
+            return self
+        doubt = Factor(dot(self.diffuse, self.evidence.root), jnp.ones(len(self.evidence.root)))
+        spread = compress(self.spread, doubt) if isinstance(self.spread, Factor) else self.spread + doubt.dense()
+        mean = self.mean + dot(self.diffuse, self.evidence.estimate)
+        return Belief(mean, spread, exact_dot(self.diffuse, self.evidence.unseen))
+
+    def moments(self) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+        """The mean and the covariance, which is infinite where the state is still diffuse."""
         if self.diffuse is None:
-            return self.P
-        unbounded = exact_dot(self.diffuse, self.diffuse.T)
-        return jnp.where(unbounded == 0, self.P, jnp.where(unbounded > 0, jnp.inf, -jnp.inf))
+            return self.mean, self.P
+        mean, P, diffuse, _ = self._replace(spread=self.P).marginal
+        unbounded = jax.lax.stop_gradient(exact_dot(diffuse, diffuse.T))  # type: ignore[arg-type, union-attr]
+        return mean, jnp.where(unbounded == 0, P, jnp.where(unbounded > 0, jnp.inf, -jnp.inf))  # type: ignore[arg-type]
+
+
+def as_belief(prior: Gaussian | Belief) -> Belief:
+    return Belief(prior.mean, prior.cov) if isinstance(prior, Gaussian) else prior
 
 
 class Affine(NamedTuple):
@@ -76,15 +113,13 @@ def propagate(belief: Belief, affine: Affine) -> Belief:
         spread = compress(Factor(dot(A, spread.L), spread.d), affine.noise_factor())
     else:
         spread = symmetric(dot(dot(A, spread), A.T) + as_matrix(affine.noise, len(A)))
-    return Belief(affine.mean, spread, None if belief.diffuse is None else exact_dot(A, belief.diffuse))
+    diffuse = None if belief.diffuse is None else exact_dot(A, belief.diffuse)
+    return Belief(affine.mean, spread, diffuse, belief.evidence)
 
 
-def exact_dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`a @ b`, in which an entry that cancels down to rounding error is exactly zero.
-
-    Whether a direction is diffuse is a yes-or-no question. Asking it entry by entry, against the
-    terms of the sum, keeps the answer independent of the units.
-    """
-    product = dot(a, b)
-    cancelled = jnp.abs(product) <= rounding() ** 0.75 * dot(jnp.abs(a), jnp.abs(b))
-    return product - jax.lax.stop_gradient(jnp.where(cancelled, product, 0))
+def surprise(
+    prior: Belief, measurement: Affine, z: Float[Array, " p"]
+) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
+    """The innovation and its covariance, from `z`, which is the innovation around the prior's `mean`."""
+    expected, V = propagate(prior._replace(spread=prior.P), measurement._replace(mean=jnp.zeros_like(z))).moments()
+    return z - expected, V

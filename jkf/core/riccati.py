@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jkf.core.algebra import dot, rounding, sandwich, select, symmetric
+from jkf.core.algebra import dot, sandwich, symmetric
+from jkf.core.tolerances import ROUNDING
+from jkf.runtime.control import select
 
 _DOUBLINGS = 40
 
@@ -20,7 +22,7 @@ def lyapunov(A: Float[Array, "n n"], Q: Float[Array, "n n"]) -> Float[Array, "n 
         return (dot(A, A), P + sandwich(A, P)), None
 
     (power, P), _ = jax.lax.scan(double, (A, Q), length=_DOUBLINGS)
-    return jnp.where(jnp.abs(power).max() < rounding(), P, jnp.nan)
+    return jnp.where(jnp.abs(power).max() < ROUNDING(), P, jnp.nan)
 
 
 def continuous_lyapunov(A: Float[Array, "n n"], Q: Float[Array, "n n"]) -> Float[Array, "n n"]:

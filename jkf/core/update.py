@@ -6,30 +6,36 @@ Durbin, 2000) then changes only the gain, and a square-root filter only how the 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jkf.core.algebra import (
+    SMALL,
     Factor,
+    as_matrix,
     compress,
     diagonal,
     dot,
-    inverse,
-    ldl,
     outer,
     reciprocal,
-    rounding,
-    substitute,
     sweep,
+    symmetric,
+    zeroed,
 )
-from jkf.core.gaussian import Affine, Belief, exact_dot
+from jkf.core.channels import Channel, certain_below, independent, masked
+from jkf.core.diffuse import Equations, Sighting
+from jkf.core.gaussian import Affine, Belief
+from jkf.runtime.control import anywhere
 
 
 class Update(NamedTuple):
-    """The outcome of a measurement. `gain` and `precision`, which is `V⁻¹`, are zero for a missing channel."""
+    """The outcome of a measurement. `gain` and `precision` are zero for a missing channel.
+
+    `precision` is `V⁻¹`, once the state is no longer diffuse.
+    """
 
     belief: Belief
     gain: Float[Array, "n p"]
@@ -37,70 +43,60 @@ class Update(NamedTuple):
     log_likelihood: Float[Array, ""]
 
 
-class _Channel(NamedTuple):
-    """One independent output, `innovation = h (x − x̂) + noise of variance r`."""
-
-    innovation: Float[Array, ""]
-    h: Float[Array, " n"]
-    r: Float[Array, ""]
-    mixture: Float[Array, " p"]  # of the original outputs
-    least_variance: Float[Array, ""]  # up to which a noise-free channel only repeats what is known
-    largest_error: Float[Array, ""]  # that rounding explains in such a channel
-
-
 def log_density(distance: Float[Array, "..."], log_det: Float[Array, "..."], size: Array | int) -> Float[Array, "..."]:
     """The log of a Gaussian density, from `zᵀ V⁻¹ z`, `log det V` and the number of channels."""
     return -(size * math.log(2 * math.pi) + log_det + distance) / 2
 
 
-def masked(measurement: Affine, observed: Bool[Array, " p"]) -> Affine:
-    """The measurement with its missing channels made into `0 = 0`, which tells nothing."""
-    _, H, R = measurement
-    R = jnp.where(observed if R.ndim == 1 else observed[:, None] & observed, R, 0)
-    return Affine(measurement.mean, jnp.where(observed[:, None], H, 0), R)
-
-
-def weighted_matrix(measurement: Affine, observed: Bool[Array, " p"]) -> Float[Array, "n p"]:
-    """`Cᵀ R⁻¹` for the observed channels."""
-    _, C, R = masked(measurement, observed)
-    return C.T * reciprocal(R, R > 0) if R.ndim == 1 else dot(C.T, inverse(R))
-
-
+@jax.jit
 def condition(
     prior: Belief, measurement: Affine, innovation: Float[Array, " p"], observed: Bool[Array, " p"]
 ) -> Update:
-    """Condition on the observed channels of a measurement, which is given around the prior mean."""
-    n, p = len(prior.mean), len(innovation)
-    channels = _independent(prior, masked(measurement, observed), jnp.where(observed, innovation, 0))
+    """Condition on the observed channels of a measurement, which is given around the prior's `mean`."""
+    given = masked(measurement, observed), jnp.where(observed, innovation, 0)
 
-    def absorb(so_far: Update, channel: _Channel) -> tuple[Update, None]:
-        belief, k, weight, log_likelihood = _scalar_update(so_far.belief, channel)
-        unexplained = channel.mixture - dot(channel.h, so_far.gain)
-        gain = so_far.gain + outer(k, unexplained)
-        precision = so_far.precision + weight * outer(unexplained, unexplained)
-        return Update(belief, gain, precision, so_far.log_likelihood + log_likelihood), None
+    def proper(prior: Belief, measurement: Affine, z: Array) -> Update:
+        p, n = measurement.matrix.shape
+        # The closed form needs V⁻¹, whose cost would outgrow that of the update itself where outputs are many.
+        closed = not isinstance(prior.spread, Factor) and p <= max(n, SMALL)
+        update = (_with_closed_slopes if closed else _sweep)(Belief(prior.mean, prior.spread), measurement, z)
+        return update._replace(belief=prior._replace(mean=update.belief.mean, spread=update.belief.spread))
+
+    if prior.diffuse is None:
+        return proper(prior, *given)
+    # Recomputed for a gradient, so that the many steps that do not come here store nothing for it.
+    return jax.lax.cond(anywhere(prior.is_diffuse), jax.checkpoint(_sweep, prevent_cse=False), proper, prior, *given)
+
+
+def _sweep(prior: Belief, measurement: Affine, z: Float[Array, " p"]) -> Update:
+    p, n = measurement.matrix.shape
+
+    def absorb(carry: tuple[Update, Any, Array], channel: Channel) -> tuple[Any, None]:
+        (belief, gain, precision, log_likelihood), equations, noisy = carry
+        mixture = channel.mixture - dot(channel.h, gain)
+        belief, equations, k, weight, term = _scalar_update(belief, equations, channel, mixture)
+        precision += weight * outer(mixture, mixture)
+        return (
+            Update(belief, gain + outer(k, mixture), precision, log_likelihood + term),
+            equations,
+            noisy + k**2 * channel.r,
+        ), None
 
     # The sweep works on x − x̂, so that a large mean costs no digits.
     start = Update(prior._replace(mean=jnp.zeros(n)), jnp.zeros((n, p)), jnp.zeros((p, p)), jnp.zeros(()))
-    update, _ = sweep(absorb, start, channels)
-    return update._replace(belief=update.belief._replace(mean=prior.mean + update.belief.mean))
+    equations = None if prior.evidence is None else Equations.of(prior.evidence, p)
+    (update, equations, noisy), _ = sweep(absorb, (start, equations, jnp.zeros(n)), independent(prior, measurement, z))
+    belief = _pinned(update.belief._replace(mean=prior.mean + update.belief.mean), prior, noisy)
+    if equations is None:
+        return update._replace(belief=belief)
+    belief, gain, term = equations.solved(belief)
+    return Update(belief, update.gain + gain, update.precision, update.log_likelihood + term)
 
 
-def _independent(prior: Belief, measurement: Affine, z: Float[Array, " p"]) -> _Channel:
-    predicted, H, R = measurement
-    digits = 2 if isinstance(prior.spread, Factor) else 1
-    least_variance = rounding() ** digits * dot(H**2, diagonal(prior.P))
-    largest_error = rounding() ** 0.5 * (jnp.abs(predicted) + dot(jnp.abs(H), jnp.abs(prior.mean)) + jnp.abs(z))
-    mixture = jnp.eye(len(z))
-    if R.ndim == 2:
-        L, R = ldl(R)
-        mixture = substitute(L, mixture)
-        z, H = dot(mixture, z), dot(mixture, H)
-    return _Channel(z, H, R, mixture, *jax.lax.stop_gradient((least_variance, largest_error)))
-
-
-def _scalar_update(belief: Belief, channel: _Channel) -> tuple[Belief, Array, Array, Array]:
-    """The new belief, the gain, the reciprocal of the innovation variance and the log-likelihood."""
+def _scalar_update(
+    belief: Belief, equations: Equations | None, channel: Channel, mixture: Float[Array, " p"]
+) -> tuple[Belief, Equations | None, Array, Array, Array]:
+    """The new belief and equations, the gain, the reciprocal of the innovation variance and the log-likelihood."""
     h, r, spread, diffuse = channel.h, channel.r, belief.spread, belief.diffuse
     error = channel.innovation - dot(h, belief.mean)
     if isinstance(spread, Factor):
@@ -111,34 +107,60 @@ def _scalar_update(belief: Belief, channel: _Channel) -> tuple[Belief, Array, Ar
         variance = dot(h, cross) + r
     informative = ~((r == 0) & (variance <= channel.least_variance))
     weight = reciprocal(variance, informative)
-    k = cross * weight
+    k, distance = cross * weight, error**2 * weight
 
     if diffuse is not None:
-        seen = exact_dot(h, diffuse)
-        unbounded_variance = dot(seen, seen)
-        resolves = unbounded_variance > 0
-        k = jnp.where(resolves, dot(diffuse, seen) * reciprocal(unbounded_variance, resolves), k)
-        variance, weight = jnp.where(resolves, unbounded_variance, variance), jnp.where(resolves, 0, weight)
-        informative |= resolves
-        diffuse = jnp.where(resolves, _without(diffuse, jnp.where(resolves, seen, 1)), diffuse)
+        # A noisy channel adds to the evidence, if the belief keeps any. Otherwise it settles one direction at once.
+        sighting = Sighting.of(h, diffuse, settling=True if equations is None else ~informative)
+        k, diffuse = sighting.applied(k, diffuse)
+        variance, weight = jnp.where(sighting.settles, sighting.size, variance), jnp.where(sighting.settles, 0, weight)
+        informative, distance = informative | sighting.settles, jnp.where(sighting.settles, 0, distance)
+        if equations is not None:
+            equations, distance = equations.extended(sighting, channel, error, mixture, weight), 0 * distance
 
+    # A channel that repeats a certainty clears the rounding along it, which would pile up and pass for a variance.
+    along = jnp.where(informative, k, channel.clearing)
     if isinstance(spread, Factor):
-        spread = compress(Factor(spread.L - outer(k, projected), spread.d), Factor(k[:, None], r[None]))
+        spread = compress(Factor(spread.L - outer(along, projected), spread.d), Factor(k[:, None], r[None]))
     else:
-        half = spread - outer(k, cross)
-        spread = half - outer(dot(half, h) - r * k, k)
+        half = spread - outer(along, cross)
+        spread = half - outer(dot(half, h) - r * k, along)
 
-    density = log_density(error**2 * weight, jnp.log(jnp.where(informative, variance, 1)), 1)
+    density = log_density(distance, jnp.log(jnp.where(informative, variance, 1)), 1)
     # Data that contradict a certainty are impossible; otherwise a fit could win by setting all noise to zero.
     certain = jnp.where(jnp.abs(error) > channel.largest_error, -jnp.inf, 0)
-    return Belief(belief.mean + k * error, spread, diffuse), k, weight, jnp.where(informative, density, certain)
+    belief = Belief(belief.mean + k * error, spread, diffuse, belief.evidence)
+    return belief, equations, k, weight, jnp.where(informative, density, certain)
 
 
-def _without(diffuse: Float[Array, "n m"], seen: Float[Array, " m"]) -> Float[Array, "n m"]:
-    """Reflect the direction just seen into one column and clear it, so that the rank falls by exactly one."""
-    size = jnp.abs(seen)
-    index = jnp.arange(len(seen))
-    pivot = index == jnp.where(size == size.max(), index, 0).max()
-    normal = seen + jnp.where(pivot, jnp.sign(seen) * jnp.sqrt(dot(seen, seen)), 0)
-    reflection = jnp.eye(len(seen)) - 2 * outer(normal, normal) / dot(normal, normal)
-    return jnp.where(pivot, 0, exact_dot(diffuse, reflection))
+def _pinned(posterior: Belief, prior: Belief, noisy: Float[Array, " n"]) -> Belief:
+    """A state that noise-free channels have fixed gets the variance zero, in place of what rounding left of it."""
+    least = certain_below(prior) * diagonal(prior.P)
+    fixed = (diagonal(posterior.P) < least) & (noisy <= certain_below(prior) * least)
+    spread = posterior.spread
+    if isinstance(spread, Factor):
+        return posterior._replace(spread=spread._replace(L=zeroed(spread.L, fixed[:, None] & (spread.d > 0))))
+    return posterior._replace(spread=zeroed(spread, fixed[:, None] | fixed))
+
+
+_with_closed_slopes = jax.custom_jvp(jax.jit(_sweep))
+
+
+@_with_closed_slopes.defjvp
+def _slopes(primals: tuple[Belief, Affine, Array], tangents: tuple[Belief, Affine, Array]) -> tuple[Update, Update]:
+    """The derivative of the update in closed form. JAX transposes it for gradients and nests it for Hessians."""
+    (_, (_, C, _), z), (change, (_, dC, dR), dz) = primals, tangents
+    update = _with_closed_slopes(*primals)
+    P, K, precision = update.belief.P, update.gain, update.precision
+    dP, dR, w, shift = change.P, symmetric(as_matrix(dR, len(z))), dot(precision, z), dot(K, z)
+
+    seen = dot(C, dP)
+    dV = dot(seen, C.T) + dR  # without the share of dC, which the posterior expresses better
+    unexplained = seen.T + dot(P, dC.T) - dot(K, dV)
+    moved = dz - dot(dC, shift)
+    d_mean = change.mean + dot(unexplained, w) + dot(K, moved)
+    d_cov = dP - symmetric(dot(2 * unexplained + dot(K, dV), K.T))
+    d_log_likelihood = ((outer(w, w) - precision) * dV).sum() / 2 - dot(w, moved) - (K.T * dC).sum()
+    d_gain = dot(unexplained, precision) - dot(K, dot(dC, K))
+    d_precision = -symmetric(dot(precision, dot(dV, precision) + 2 * dot(dC, K)))
+    return update, Update(Belief(d_mean, d_cov), d_gain, d_precision, d_log_likelihood)

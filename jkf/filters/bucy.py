@@ -5,24 +5,30 @@ exactly, along with what the signal says about that start, and then folds in the
 update. For a linear model that is the same solution, and it holds for a vague or a diffuse prior too.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jkf.core.algebra import as_matrix, dot, ldl, reciprocal, substitute, symmetric
+from jkf.core.channels import weighted_matrix
+from jkf.core.diffuse import resting
 from jkf.core.gaussian import Affine, Gaussian, propagate
-from jkf.core.update import condition, weighted_matrix
+from jkf.core.update import condition
 from jkf.filters.base import Filter
 from jkf.filters.extended import ExtendedKalmanFilter
-from jkf.filters.gaussian import Correction, Estimate, FilterState
+from jkf.filters.state import Correction, Estimate, FilterState
 from jkf.filters.steady import steady_state
-from jkf.models.base import OPEN_ROOM, Model, replaced
+from jkf.models.base import OPEN_ROOM, Model, innovation
 from jkf.models.continuous import ContinuousLinearModel
-from jkf.models.differential import ContinuousNonlinearModel, between, spreading, standstill
+from jkf.models.differential import ContinuousNonlinearModel, between, intervals, spreading, standstill
 from jkf.models.solvers import RungeKutta, Solver, checked_solver, halving_error, warn_if_coarse
+from jkf.models.varying import entries
 from jkf.runtime.arrays import check_definite
+from jkf.runtime.compiling import compiled
+from jkf.runtime.packed import replaced
 from jkf.runtime.record import Record, Sample
 
 
@@ -67,23 +73,17 @@ class KalmanBucyFilter(Filter):
         self.solver = checked_solver(solver, getattr(model, "solver", RungeKutta(2)))
 
     @property
-    def integrates(self) -> bool:
-        return True
-
-    def source(self) -> Any:
+    def model(self) -> Any:
         return self.ekf.model
 
     def sampled(self, record: Record) -> Model:
-        model = self.source()
-        p = self.outputs(*jax.tree.map(lambda leaf: leaf[0], (record.u, record.t)))
+        """The model whose samples at these times stand for the signal."""
+        model, p = self.model, record.y.shape[1]
         R = as_matrix(model.R, p) / jnp.asarray(jnp.gradient(jnp.asarray(record.t)))[:, None, None]
         return replaced(model, **{"_R" if model.linear else "R": R})
 
-    def outputs(self, u: Any, t: Any) -> int:
-        return self.ekf.outputs(u, t)
-
     def init(self) -> BucyState:
-        R = self.source().R
+        R = self.model.R
         return BucyState(self.ekf.init(), jnp.full(R.shape[-1] if R.ndim else OPEN_ROOM, jnp.nan, float))
 
     def prepared(self, state: Any, first: Sample, record: Record | None) -> tuple[Self, BucyState]:
@@ -92,29 +92,24 @@ class KalmanBucyFilter(Filter):
         room = max(len(first.y) - len(state.y), 0)
         return replaced(self, ekf=ekf), BucyState(inner, jnp.pad(state.y, (0, room), constant_values=jnp.nan))
 
-    def check_resume(self, state: Any, t: Any, steps: int) -> None:
-        self.ekf.check_resume(None if state is None else state.inner, t, steps)
-
-    def healthy(self, state: BucyState, estimate: Any) -> Bool[Array, ""]:
-        return self.ekf.healthy(state.inner, estimate)
-
     def advance(self, state: BucyState, sample: Sample) -> tuple[BucyState, Estimate]:
-        model, belief, p = self.source(), state.inner.belief, len(sample.y)
+        model, belief, p = self.model, state.inner.belief, len(sample.y)
         last = state.inner.before(sample)._replace(y=state.y[:p])
         transition, score, information = self._stretch(self.solver, belief.mean, last, sample)
         L, d = ldl(information)
         variances = reciprocal(d, d > 0)
         z = variances * substitute(L, score[:, None])[:, 0]
         start = condition(belief, Affine(dot(belief.mean, L), L.T, variances), z, d > 0).belief
-        end = propagate(start, transition.shifted(start.mean - belief.mean))
+        end = propagate(start, resting(start, transition.shifted(start.mean - belief.mean)))
 
-        inner = FilterState(end, state.k + 1, model.kept(sample))
-        gain = dot(end.P, weighted_matrix(model.measure(end.mean, sample), ~jnp.isnan(sample.y)))
-        estimate = self._scored(state.inner, sample, sample.t - last.t)._replace(mean=end.mean, cov=end.cov, gain=gain)
+        inner = FilterState(end, state.k + 1, state.inner.kept(sample))
+        mean, cov = end.moments()
+        gain = dot(end.marginal.P, weighted_matrix(model.measure(mean, sample), ~jnp.isnan(sample.y)))
+        estimate = self._scored(state.inner, sample, sample.t - last.t)._replace(mean=mean, cov=cov, gain=gain)
         return BucyState(inner, jnp.concatenate([sample.y, state.y[p:]])), estimate
 
     def _stretch(self, solver: Solver, x: Float[Array, " n"], last: Sample, sample: Sample) -> _Stretch:
-        model, half = self.source(), (sample.t - last.t) / 2
+        model, half = self.model, (sample.t - last.t) / 2
         first, second = jnp.where(jnp.isnan(last.y), sample.y, last.y), jnp.where(jnp.isnan(sample.y), last.y, sample.y)
         rise = jnp.nan_to_num(model.difference(*jnp.nan_to_num(jnp.stack([second, first]))))
 
@@ -125,7 +120,7 @@ class KalmanBucyFilter(Filter):
                 (mean, F, P), share = so_far.transition, begun + s / 2
                 now = between(last, sample, share, model.hold)
                 drift, measurement = model.drift(mean, now), model.measure(mean, now)
-                z, _ = model.innovation(jnp.where(observed, first + share * rise, jnp.nan), measurement.mean)
+                z, _ = innovation(model, jnp.where(observed, first + share * rise, jnp.nan), measurement.mean)
                 weighted = weighted_matrix(measurement, observed)
                 pull, seen = dot(weighted, z), dot(weighted, measurement.matrix)
                 closed = drift.matrix - dot(P, seen)
@@ -140,20 +135,23 @@ class KalmanBucyFilter(Filter):
 
     def _scored(self, state: FilterState, sample: Sample, dt: Array) -> Estimate:
         """The sample against its prediction. After an empty interval its variance is infinite."""
-        prior, model = self.ekf.moved(state, sample)[0].belief, self.source()
+        prior, model = self.ekf.moved(state, sample)[0].belief, self.model
         measurement = model.measure(prior.mean, sample)
         measurement = measurement._replace(noise=measurement.noise * reciprocal(dt, dt > 0))
-        z, observed = model.innovation(sample.y, measurement.mean)
+        z, observed = innovation(model, sample.y, measurement.mean)
         update = condition(prior, measurement, z, observed & (dt > 0))
         estimate = Correction(prior, measurement, z, observed, update, jnp.zeros_like(observed)).estimate()
         endless = as_matrix(jnp.where(dt > 0, 0, jnp.inf), len(z))
         return estimate._replace(innovation_cov=estimate.innovation_cov + endless)
 
-    def audit(self, estimates: Any, record: Record) -> None:
-        warn_if_coarse(self.solver, _error(self, estimates.mean, record))
+    def audit(self) -> Callable[[Any, Record], None]:
+        def audit(result: Any, record: Record) -> None:
+            warn_if_coarse(self.solver, _error(self, *intervals(self.model, record, result.mean, result.cov)))
+
+        return audit
 
 
-@jax.jit
-def _error(self: KalmanBucyFilter, x: Float[Array, "T n"], record: Record) -> Float[Array, ""]:
-    samples = record.samples(self.source().entries(jnp.arange(len(x))))
-    return halving_error(self.solver, lambda *interval: self._stretch(*interval).transition, x, samples)
+@compiled()
+def _error(self: KalmanBucyFilter, record: Record, x: Array, P: Array) -> Float[Array, ""]:
+    samples = record.samples(entries(self.model, jnp.arange(len(x))))
+    return halving_error(self.solver, lambda *interval: self._stretch(*interval).transition, x, P, samples)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from jkf.core.algebra import sandwich
 from jkf.core.riccati import RiccatiMap, continuous_lyapunov, newton_root
 from jkf.models.continuous import ContinuousLinearModel
-from jkf.models.matrices import check_constant
+from jkf.models.varying import check_constant
 from jkf.runtime.arrays import Numbers, check_definite, device, finite, is_traced, refuse, shape_error
 
 

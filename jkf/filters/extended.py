@@ -9,8 +9,9 @@ from jaxtyping import Array, Float
 
 from jkf.core.algebra import as_matrix, diagonal, dot, symmetric
 from jkf.core.gaussian import Affine, Belief
-from jkf.filters.gaussian import FilterState, GaussianFilter
-from jkf.models.base import Model
+from jkf.filters.gaussian import GaussianFilter
+from jkf.filters.state import FilterState
+from jkf.models.base import Model, innovation
 from jkf.runtime.arrays import Numbers, vector, whole
 from jkf.runtime.record import Sample
 
@@ -50,8 +51,9 @@ class ExtendedKalmanFilter(GaussianFilter):
         if self.one_phase + self.second_order + (iterations > 1) + (nominal is not None) > 1:
             raise ValueError("one_phase, iterations, second_order and nominal each say how to linearise: choose one.")
 
-    def scheduled(self) -> dict[str, Array]:
-        return {"nominal": self.nominal} if self.nominal is not None and self.nominal.ndim == 2 else {}
+    def varying(self) -> dict[str, Array]:
+        own = {"nominal": self.nominal} if self.nominal is not None and self.nominal.ndim == 2 else {}
+        return own | super().varying()
 
     def anchor(self, predicted: Belief) -> Array | None:
         return predicted.mean if self.one_phase else None
@@ -61,13 +63,13 @@ class ExtendedKalmanFilter(GaussianFilter):
             return self.model.measure(x, sample)
 
         def refine(_: int, x: Array) -> Array:
-            measurement = around(x).shifted(state.mean - x)
+            measurement = around(x).shifted(self.model.state_difference(state.belief.mean, x))
             return self.condition(
-                state.belief, measurement, *self.model.innovation(sample.y, measurement.mean)
+                state.belief, measurement, *innovation(self.model, sample.y, measurement.mean)
             ).belief.mean
 
         if self.iterations > 1:
-            return self._linearised(around, state, jax.lax.fori_loop(1, self.iterations, refine, state.mean))
+            return self._linearised(around, state, jax.lax.fori_loop(1, self.iterations, refine, state.belief.mean))
         return self._linearised(around, state, self._nominal(state.k))
 
     def transition(self, state: FilterState, sample: Sample, following: Sample) -> Affine:
@@ -82,10 +84,10 @@ class ExtendedKalmanFilter(GaussianFilter):
 
     def _linearised(self, around: Callable[[Array], Affine], state: FilterState, point: Array | None) -> Affine:
         if point is not None:
-            return around(point).shifted(state.mean - point)
-        mean, matrix, noise = around(state.mean)
+            return around(point).shifted(self.model.state_difference(state.belief.mean, point))
+        mean, matrix, noise = around(state.belief.mean)
         if not self.second_order or self.model.linear:
             return Affine(mean, matrix, noise)
-        bent = jax.vmap(dot, (0, None))(jax.jacfwd(lambda x: around(x).matrix)(state.mean), state.belief.P)
+        bent = jax.vmap(dot, (0, None))(jax.jacfwd(lambda x: around(x).matrix)(state.belief.mean), state.belief.P)
         spread = dot(bent.reshape(len(mean), -1), bent.swapaxes(1, 2).reshape(len(mean), -1).T)
         return Affine(mean + diagonal(bent).sum(1) / 2, matrix, as_matrix(noise, len(mean)) + symmetric(spread) / 2)

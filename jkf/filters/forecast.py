@@ -2,10 +2,13 @@
 
 from typing import Any
 
-import jax
 from jaxtyping import Array, Float
 
-from jkf.filters.gaussian import FilterState, GaussianFilter
+from jkf.core.gaussian import propagate
+from jkf.filters import driver
+from jkf.filters.gaussian import GaussianFilter
+from jkf.filters.state import FilterState
+from jkf.runtime.compiling import compiled
 from jkf.runtime.frames import Tabular
 from jkf.runtime.record import Record, Sample
 
@@ -22,13 +25,12 @@ class Forecast(Tabular):
         return {name: getattr(self, name) for name in ("mean", "cov", "output_mean", "output_cov")}
 
 
-@jax.jit
-def forecast_record(filter: GaussianFilter, state: FilterState | None, future: Record) -> Forecast:
-    ready, start, samples = filter.start(state, future.samples()._replace(y=future.y[:, :0]), future)
+@compiled()
+def forecast_record(filter: GaussianFilter, future: Record, state: FilterState | None) -> Forecast:
+    ready, start, samples = driver.start(filter, state, future.samples(), future)
 
     def body(state: FilterState, sample: Sample) -> tuple[FilterState, Forecast]:
-        state, correction, _ = ready.cycle(state, sample)
-        estimate = correction.estimate()
-        return state, Forecast(estimate.mean, estimate.cov, correction.measurement.mean, estimate.innovation_cov)
+        state, (prior, measurement, *_), _ = ready.cycle(state, sample)
+        return state, Forecast(*prior.moments(), *propagate(prior._replace(spread=prior.P), measurement).moments())
 
-    return jax.lax.scan(body, start, samples)[1]
+    return driver.scan(body, start, samples, future.active())[1]

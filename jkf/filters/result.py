@@ -1,16 +1,12 @@
 """What a run returns."""
 
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from jkf.runtime.frames import Tabular
-
-
-class NonFiniteWarning(RuntimeWarning):
-    """A run met NaN or infinity."""
+from jkf.runtime.warn import NonFiniteWarning, warn
 
 
 class Result(Tabular):
@@ -41,16 +37,15 @@ class Result(Tabular):
         return [*super().__dir__(), *self.totals, *self.estimates._fields]
 
 
-def first_bad(healthy: Bool[Array, " T"]) -> Int[Array, ""]:
-    return jnp.where(healthy.all(), -1, jnp.argmin(healthy))
+def first_bad(bad: Bool[Array, " T"]) -> Int[Array, ""]:
+    return jnp.where(bad.any(), jnp.argmax(bad), -1)
 
 
 def warn_if_bad(step: int) -> None:
     if step >= 0:
-        warnings.warn(
+        warn(
             f"The run turned non-finite at step {step}. Look there for a function that returns NaN, a state that "
-            "overflows, or data that a model without noise cannot have produced. If the problem is only "
-            "ill-conditioned, use float64 or square_root=True.",
+            "overflows, a time that goes back, or data that a model without noise cannot have produced. If the "
+            "problem is only ill-conditioned, use float64 or square_root=True.",
             NonFiniteWarning,
-            stacklevel=5,
         )

@@ -12,7 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jkf.core.algebra import diagonal, dot, rounding
+from jkf.core.algebra import diagonal, dot
+from jkf.core.tolerances import ROUNDING, Tolerance
+from jkf.filters.kalman import KalmanFilter
 from jkf.filters.steady import Gains, gains_at
 from jkf.models.linear import LinearModel
 from jkf.models.matrices import input_term
@@ -20,15 +22,23 @@ from jkf.runtime.record import Sample
 
 BLOCK = 256
 
+FORGOTTEN = Tolerance(0.6)  # The start acts on the covariance through the square of what is left of it.
+
 Term = Callable[[Sample, Any], Float[Array, ""]]
 """One step's share of an objective, from its sample and its estimate."""
 
-Block = Callable[[Any, Sample, Bool[Array, " block"]], tuple[Any, Float[Array, ""]]]
+Block = Callable[[Any, Sample, Bool[Array, " block"]], tuple[Any, Float[Array, ""], Float[Array, " block"]]]
 
 
 class Settling(NamedTuple):
+    """`memory` is how much of the state at the last disturbance is left in the prediction.
+
+    The gain changes within a block, so it is reckoned twice: by each block's first gain, and by its last.
+    """
+
     state: Any
-    memory: Float[Array, "n n"]  # how much of the state at the last disturbance is left in the prediction
+    memory: Float[Array, "2 n n"]
+    calm: Bool[Array, ""]  # whether the last block was complete
 
 
 class _Scored(NamedTuple):
@@ -37,28 +47,42 @@ class _Scored(NamedTuple):
     log_likelihood: Float[Array, ""]
 
 
+def can_settle(filter: Any) -> bool:
+    """The shortcut repeats the equations of these two classes, so it must not stand in for a subclass."""
+    if type(filter) is not KalmanFilter or type(model := filter.model) is not LinearModel:
+        return False
+    # It weighs the innovations by a full matrix, which pays only while the outputs are few.
+    return filter.gate is None and not filter.square_root and not model.varying() and len(model.C) <= 4 * model.states
+
+
 def with_shortcut(model: LinearModel, state: Any, full_block: Block, term: Term) -> tuple[Settling, Block]:
     """A carry and a block function that give what `full_block` gives from `state`."""
-    fresh = jnp.eye(model.states)
+    fresh = jnp.stack([jnp.eye(model.states)] * 2)
 
-    def block(carry: Settling, samples: Sample, active: Array) -> tuple[Settling, Array]:
-        state = carry.state
+    def block(carry: Settling, samples: Sample, active: Array) -> tuple[Settling, Array, Array]:
+        state, (by_first, by_last) = carry.state, carry.memory
         gains = gains_at(model, state.belief.P)
-        complete = active.all() & ~jnp.isnan(samples.y).any() & ~state.belief.is_diffuse
+        complete = (~active | ~jnp.isnan(samples.y).any(1)).all() & ~state.belief.is_diffuse
 
-        def coast() -> tuple[Settling, Array]:
-            moved, total = _coast(model, gains, state, samples, term)
-            return Settling(moved, carry.memory), total
+        def remembered() -> tuple[Array, Array]:
+            decay = _power(model.A - dot(gains.predictor_gain, model.C))
+            return dot(decay, by_first), jnp.where(carry.calm, dot(decay, by_last), by_last)
 
-        def filter_in_full() -> tuple[Settling, Array]:
-            moved, total = full_block(state, samples, active)
-            memory = dot(_power(model.A - dot(gains.predictor_gain, model.C)), carry.memory)
-            return Settling(moved, jnp.where(complete & jnp.isfinite(memory).all(), memory, fresh)), total
+        later = jax.lax.cond(_forgotten(carry.memory), lambda: (by_first, by_last), remembered)
+        settled = _forgotten((by_first, later[1])) & _at_rest(model, gains)
+        state, value, terms = jax.lax.cond(
+            (complete & settled) | ~active.any(),
+            lambda: _steady(model, gains, state, samples, active, term),
+            lambda: full_block(state, samples, active),
+        )
+        memory = jnp.stack(later)
+        return Settling(state, jnp.where(complete & jnp.isfinite(memory).all(), memory, fresh), complete), value, terms
 
-        forgotten = jnp.abs(carry.memory).max() < rounding() ** 0.6
-        return jax.lax.cond(complete & forgotten & _at_rest(model, gains), coast, filter_in_full)
+    return Settling(state, fresh, jnp.zeros((), bool)), block
 
-    return Settling(state, fresh), block
+
+def _forgotten(memory: Any) -> Bool[Array, ""]:
+    return jnp.abs(jnp.stack(memory)).max() < FORGOTTEN()
 
 
 def _power(F: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -69,16 +93,19 @@ def _at_rest(model: LinearModel, gains: Gains) -> Bool[Array, ""]:
     V = gains.innovation_cov
     change = (dot(model.C, gains.next_cov - gains.predicted_cov) * model.C).sum(1)
     regular = (gains.precision * V).sum() > len(V) - 0.5
-    return regular & (jnp.abs(change) <= 10 * rounding() * diagonal(V)).all()
+    return regular & (jnp.abs(change) <= 10 * ROUNDING() * diagonal(V)).all()
 
 
-def _coast(model: LinearModel, gains: Gains, state: Any, samples: Sample, term: Term) -> tuple[Any, Array]:
-    def body(carry: tuple[Array, Array], sample: Sample) -> tuple[tuple[Array, Array], None]:
-        x, total = carry
-        z = sample.y - model.measure(x, sample).mean
+def _steady(
+    model: LinearModel, gains: Gains, state: Any, samples: Sample, active: Array, term: Term
+) -> tuple[Any, Array, Array]:
+    def body(x: Array, row: tuple[Sample, Array]) -> tuple[Array, Array]:
+        sample, active = row
+        z = jnp.where(active, sample.y - model.measure(x, sample).mean, 0)
         log_likelihood = gains.peak - dot(z, dot(gains.precision, z)) / 2
-        x = dot(model.A, x) + input_term(model.B, sample.u, model.c) + dot(gains.predictor_gain, z)
-        return (x, total + term(sample, _Scored(z, gains.innovation_cov, log_likelihood))), None
+        moved = dot(model.A, x) + input_term(model.B, sample.u, model.c) + dot(gains.predictor_gain, z)
+        value = term(sample, _Scored(z, gains.innovation_cov, log_likelihood))
+        return jnp.where(active, moved, x), jnp.where(active, value, 0)
 
-    (x, total), _ = jax.lax.scan(body, (state.mean, jnp.zeros(())), samples)
-    return state._replace(belief=state.belief._replace(mean=x), k=state.k + BLOCK), total
+    x, terms = jax.lax.scan(body, state.belief.mean, (samples, active))
+    return state._replace(belief=state.belief._replace(mean=x), k=state.k + active.sum()), terms.sum(), terms

@@ -9,17 +9,26 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jkf.core.algebra import diagonal, dot, rounding, sandwich
-from jkf.core.gaussian import Affine, Belief, exact_dot
-from jkf.core.update import condition, masked
-from jkf.filters.gaussian import Correction, FilterState, GaussianFilter
-from jkf.filters.kalman import KalmanFilter
-from jkf.filters.result import first_bad
-from jkf.models.base import replaced
-from jkf.runtime.frames import Tabular
+from jkf.core.algebra import Factor, as_matrix, diagonal, dot, exact_dot, ldl, outer, sandwich
+from jkf.core.channels import masked
+from jkf.core.gaussian import Affine, Belief
+from jkf.core.tolerances import AFFORDABLE, ROUNDING
+from jkf.core.update import condition
+from jkf.filters import driver
+from jkf.filters.gaussian import GaussianFilter
+from jkf.filters.result import first_bad, warn_if_bad
+from jkf.filters.state import Correction, FilterState
+from jkf.filters.times import in_order
+from jkf.models.base import Model
+from jkf.runtime.arrays import is_traced
+from jkf.runtime.compiling import compiled
+from jkf.runtime.frames import Tabular, labelled
 from jkf.runtime.record import Record, Sample
+from jkf.runtime.warn import warn
+
+_DOUBTFUL = 1e-2  # of a variance: the estimate of its rounding error from which the smoother says so
 
 
 class Smoothed(Tabular):
@@ -49,6 +58,11 @@ class _Stored(NamedTuple):
     kept: Float[Array, "n n"]  # I − K C
 
 
+class _Later(NamedTuple):
+    smoothed: Belief
+    error: Float[Array, "n n"]  # that rounding may have left in its covariance
+
+
 def _stored(correction: Correction) -> _Stored:
     update, C = correction.update, masked(correction.measurement, correction.observed & ~correction.gated).matrix
     weighted = dot(C.T, update.precision)
@@ -56,44 +70,99 @@ def _stored(correction: Correction) -> _Stored:
     return _Stored(update.belief, own, jnp.eye(C.shape[1]) - dot(update.gain, C))
 
 
-def _rauch_step(filtered: Belief, transition: Affine, later: Belief) -> Belief:
+def _plain(belief: Belief) -> Belief:
+    return belief._replace(spread=belief.P).marginal
+
+
+def _rauch_step(model: Model, filtered: Belief, transition: Affine, later: _Later) -> _Later:
     """Condition on the next state as if it were measured, then average over what is known of it."""
-    update = condition(filtered, transition, later.mean - transition.mean, jnp.ones(len(later.mean), bool))
-    given, J = update.belief, update.gain
-    diffuse = None if given.diffuse is None or later.diffuse is None else given.diffuse + exact_dot(J, later.diffuse)
-    return Belief(given.mean, given.P + sandwich(J, later.P), diffuse)
+    mean, P, diffuse, _ = later.smoothed
+    update = condition(filtered, transition, model.state_difference(mean, transition.mean), jnp.ones(len(mean), bool))
+    given, J = _plain(update.belief), update.gain
+    diffuse = None if given.diffuse is None or diffuse is None else given.diffuse + exact_dot(J, diffuse)
+    fresh = ROUNDING() * dot(J**2, diagonal(P))
+    error = sandwich(J, later.error) + as_matrix(fresh, len(J))
+    return _Later(Belief(given.mean, given.P + sandwich(J, P), diffuse), jax.lax.stop_gradient(error))
 
 
-def _backward(carry: tuple[Belief, _Adjoint], step: tuple[_Stored, Affine, Array]) -> tuple[Any, Any]:
+def _blur(correction: Correction) -> Float[Array, " n"]:
+    """The share of a state's variance that rounding takes, if an update has to subtract it from another state's."""
+    P = jax.lax.stop_gradient(correction.prior.P)
+    variances, digits = diagonal(P), 2 if isinstance(correction.prior.spread, Factor) else 1
+    entangled = (outer(variances, variances) < 4 * P**2).sum(1) > 1
+    return entangled * (ROUNDING() / 16) ** digits / 30
+
+
+def _is_exact(model: Model, correction: Correction) -> Bool[Array, ""]:
+    """Whether the sample could fix a state exactly, so that a variance may rightly vanish."""
+    R = correction.measurement.noise
+    return model.correlated | ((R if R.ndim == 1 else ldl(R).d) == 0).any()
+
+
+def _backward(model: Model, carry: tuple[_Later, _Adjoint], step: tuple[_Stored, Affine, Array]) -> tuple[Any, Any]:
     (later, adjoint), ((filtered, own, kept), transition, final) = carry, step
-    adjoint, P = adjoint.through(transition.matrix), filtered.P
-    smoothed = Belief(filtered.mean + dot(P, adjoint.score), P - sandwich(P, adjoint.information), filtered.diffuse)
+    adjoint, (mean, P, diffuse, _) = adjoint.through(transition.matrix), _plain(filtered)
+    smoothed = Belief(mean + dot(P, adjoint.score), P - sandwich(P, adjoint.information), diffuse)
 
-    subtracted = dot(jnp.abs(P), jnp.sqrt(jnp.abs(diagonal(adjoint.information)))) ** 2
-    accurate = (subtracted * rounding() ** 0.3 <= diagonal(smoothed.P)).all() & ~filtered.is_diffuse
-    smoothed = jax.lax.cond(accurate | final, lambda: smoothed, lambda: _rauch_step(filtered, transition, later))
-    return (smoothed, jax.tree.map(jnp.add, own, adjoint.through(kept))), (smoothed.mean, smoothed.cov)
+    subtracted = jax.lax.stop_gradient(dot(jnp.abs(P), jnp.sqrt(jnp.abs(diagonal(adjoint.information)))) ** 2)
+    accurate = (subtracted * AFFORDABLE() <= diagonal(smoothed.P)).all() & ~filtered.is_diffuse
+    now = jax.lax.cond(
+        accurate | final,
+        lambda: _Later(smoothed, jnp.zeros_like(P)),
+        lambda: _rauch_step(model, filtered, transition, later),
+    )
+    mean, cov = now.smoothed.moments()
+    return (now, jax.tree.map(jnp.add, own, adjoint.through(kept))), (mean, cov, diagonal(now.error))
 
 
-@jax.jit
-def smooth_record(filter: GaussianFilter, record: Record) -> Smoothed:
-    # Several diffuse states that the first samples barely separate leave huge variances; factors keep their digits.
-    prior = filter.init().belief
-    if isinstance(filter, KalmanFilter) and (
-        prior is None or (prior.diffuse is not None and prior.diffuse.shape[1] > 2)
-    ):
-        filter = replaced(filter, square_root=True)
-    ready, state, samples = filter.start(None, record.samples(), record)
+class _Pass(NamedTuple):
+    mean: Float[Array, "T n"]
+    cov: Float[Array, "T n n"]
+    doubtful: Bool[Array, " T"]
+
+
+@compiled()
+def _smoothed(filter: GaussianFilter, record: Record) -> tuple[_Pass, Int[Array, ""]]:
+    ready, state, samples = driver.start(filter, None, record.samples(), record)
 
     def forward(state: FilterState, sample: Sample) -> tuple[FilterState, Any]:
         state, correction, transition = ready.cycle(state, sample)
-        return state, (_stored(correction), transition, ready.healthy(state, correction.update))
+        return state, (
+            _stored(correction),
+            transition,
+            diagonal(correction.prior.P),
+            _blur(correction),
+            _is_exact(ready.model, correction),
+            ~driver.healthy(state, correction.update),
+        )
 
-    state, (stored, transitions, healthy) = jax.lax.scan(forward, state, samples)
+    state, (stored, transitions, predicted, blur, exact, bad) = driver.scan(forward, state, samples, record.active())
     if ready.model.continuous:
         transitions = jax.tree.map(lambda leaf: jnp.roll(leaf, -1, axis=0), transitions)
     nothing_later = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), stored.own)
-    final = jnp.arange(len(record)) == len(record) - 1
-    start = (state.belief._replace(spread=state.belief.P), nothing_later)
-    _, (mean, cov) = jax.lax.scan(_backward, start, (stored, transitions, final), reverse=True)
-    return Smoothed(mean, cov, first_bad(healthy))
+    final = jnp.arange(len(record)) == (len(record) if record.length is None else record.length) - 1
+    start = _Later(_plain(state.belief), nothing_later.information), nothing_later
+    _, (mean, cov, error) = driver.scan(
+        lambda *step: _backward(ready.model, *step), start, (stored, transitions, final), record.active(), reverse=True
+    )
+    # Where noise-free data may fix a state, its variance rightly vanishes. An error then counts against the prediction's.
+    size = jnp.abs(diagonal(cov)) + jnp.where(exact.any(), predicted, 0)
+    doubtful = ((error + blur * predicted > _DOUBTFUL * size) & (size > 0)).any(1)
+    bad |= ~in_order(record)
+    return _Pass(mean, cov, doubtful), first_bad(jnp.where(bad.any(), bad, ~jnp.isfinite(mean).all(1)))
+
+
+def smooth_record(filter: GaussianFilter, record: Record) -> Smoothed:
+    rows, first_bad_step = driver.padded(_smoothed, filter, record)
+    rows = record.trimmed(rows)
+    if not is_traced(rows):
+        if int(first_bad_step) >= 0:
+            warn_if_bad(int(first_bad_step))
+        elif (steps := jax.device_get(rows.doubtful).nonzero()[0]).size:
+            warn(
+                f"The smoother has lost its digits at {len(steps)} step(s), from {steps[0]} to {steps[-1]}. Use float64, "
+                "a filter with square_root=True, a diffuse start in place of a huge variance, or a little process noise."
+            )
+        if int(first_bad_step) < 0 and filter.audit():
+            driver.run(filter, record)
+    return labelled(Smoothed(rows.mean, rows.cov, first_bad_step), record.labels, driver.regression(filter))

@@ -14,7 +14,7 @@ from jkf.filters.continuous_riccati import steady_covariance
 from jkf.models.base import Model
 from jkf.models.continuous import ContinuousLinearModel
 from jkf.models.linear import LinearModel
-from jkf.models.matrices import check_constant
+from jkf.models.varying import check_constant
 from jkf.runtime.arrays import check_definite, is_traced
 from jkf.runtime.record import Sample
 
@@ -29,14 +29,14 @@ class SteadyState(NamedTuple):
     innovation_cov: Float[Array, "p p"]
 
 
-def _maps(model: LinearModel) -> tuple[Affine, Affine]:
-    sample, x = Sample(jnp.zeros(model.C.shape[-2])), jnp.zeros(model.states)
+def _maps(model: LinearModel, observed: Array | bool = True) -> tuple[Affine, Affine]:
+    sample, x = Sample(jnp.where(observed, jnp.zeros(model.C.shape[-2]), jnp.nan)), jnp.zeros(model.states)
     return model.measure(x, sample), model.move(x, sample, sample)
 
 
-def _update(P: Array, measurement: Affine) -> Update:
+def _update(P: Array, measurement: Affine, observed: Array | bool = True) -> Update:
     p = len(measurement.mean)
-    return condition(Belief(jnp.zeros(len(P)), P), measurement, jnp.zeros(p), jnp.ones(p, bool))
+    return condition(Belief(jnp.zeros(len(P)), P), measurement, jnp.zeros(p), jnp.ones(p, bool) & observed)
 
 
 class Gains(NamedTuple):
@@ -52,9 +52,9 @@ class Gains(NamedTuple):
     peak: Float[Array, ""]
 
 
-def gains_at(model: LinearModel, P: Float[Array, "n n"]) -> Gains:
-    measurement, transition = _maps(model)
-    update = _update(P, measurement)
+def gains_at(model: LinearModel, P: Float[Array, "n n"], observed: Array | bool = True) -> Gains:
+    measurement, transition = _maps(model, observed)
+    update = _update(P, measurement, observed)
     predictor_gain = dot(model.A, update.gain)
     if model.S is not None:
         predictor_gain += dot(model.S if model.G is None else dot(model.G, model.S), update.precision)

@@ -7,14 +7,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jkf.core.algebra import SMALL, diagonal, select
+from jkf.core.algebra import diagonal
+from jkf.filters import driver
 from jkf.filters.base import Filter
-from jkf.filters.kalman import KalmanFilter
-from jkf.filters.settled import BLOCK, Block, Term, with_shortcut
-from jkf.models.linear import LinearModel
+from jkf.filters.settled import BLOCK, Block, Term, can_settle, with_shortcut
+from jkf.filters.times import in_order
+from jkf.runtime.compiling import compiled
 from jkf.runtime.record import Record, Sample
 
-_LONG = 16 * BLOCK  # from here on, going by blocks saves more time and memory than its compilation costs
+LONG = 16 * BLOCK
+"""Beyond this length, going by blocks saves more time and memory than its compilation costs."""
+
+_IN_CACHE = 2**13  # numbers of state over a whole record, up to which a gradient may as well keep every step
 
 
 def scored(sample: Sample, estimate: Any) -> Bool[Array, " p"]:
@@ -30,50 +34,39 @@ def log_likelihood_term(sample: Sample, estimate: Any) -> Float[Array, ""]:
     return estimate.log_likelihood
 
 
-@functools.partial(jax.jit, static_argnames="term")
-def total(filter: Filter, record: Record, term: Term) -> Float[Array, ""]:
-    """The sum of `term` over the record, in constant memory."""
-    ready, state, samples = filter.start(None, record.samples(), record)
-    steps = len(record)
-    if steps < _LONG:
-        return accumulate(ready, term, state, samples, _real(record))[1]
+def summed(filter: Filter, record: Record, term: Term, each: bool = False) -> tuple[Float[Array, ""], Array | None]:
+    """The sum of `term` over the record, in constant memory, and with `each` also the terms."""
+    ready, state, samples = driver.start(filter, None, record.samples(), record)
+    if len(record) <= LONG:
+        _, value, terms = accumulate(ready, term, state, samples, record.active())
+    else:
+        value, terms = _by_blocks(ready, term, state, samples, len(record) if record.length is None else record.length)
+    return value if record.t is None else jnp.where(in_order(record).all(), value, jnp.nan), terms if each else None
 
-    def in_full(state: Any, samples: Sample, active: Array) -> tuple[Any, Array]:
-        return accumulate(ready, term, state, samples, active)[:2]
 
-    block: Block = in_full
-    if isinstance(model := ready.source(), LinearModel) and _can_settle(ready, model):
-        state, block = with_shortcut(model, state, in_full, term)
+@compiled("term")
+def total(filter: Filter, record: Record, *, term: Term) -> Float[Array, ""]:
+    return summed(filter, record, term)[0]
+
+
+def _by_blocks(filter: Filter, term: Term, state: Any, samples: Sample, length: Any) -> tuple[Array, Array]:
+    steps = len(samples.y)
+    block: Block = functools.partial(accumulate, filter, term)
+    if can_settle(filter):
+        state, block = with_shortcut(filter.model, state, block, term)  # type: ignore[attr-defined]
 
     # A gradient keeps one state for each block, and runs the block again when it gets there.
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def body(carry: tuple[Any, Array, Array], _: None) -> tuple[tuple[Any, Array, Array], None]:
+    def body(carry: tuple[Any, Array, Array], _: None) -> tuple[tuple[Any, Array, Array], Array]:
         state, so_far, due = carry
-        first = jnp.minimum(
-            due, steps - BLOCK
-        )  # The last block overlaps the one before, as padding would copy the record.
+        first = jnp.minimum(due, steps - BLOCK)  # The last block overlaps the one before, so nothing is copied.
         index = first + jnp.arange(BLOCK)
-        active = (index >= due) & (index < (steps if record.length is None else record.length))
         part = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, BLOCK), samples)
-        state, value = block(state, part, active)
-        return (state, so_far + value, due + BLOCK), None
+        state, value, terms = block(state, part, (index >= due) & (index < length))
+        return (state, so_far + value, due + BLOCK), terms
 
-    return jax.lax.scan(body, (state, jnp.zeros(()), jnp.zeros((), int)), length=-(-steps // BLOCK))[0][1]
-
-
-def terms(filter: Filter, record: Record, term: Term) -> Float[Array, " T"]:
-    ready, state, samples = filter.start(None, record.samples(), record)
-    return accumulate(ready, term, state, samples, _real(record))[2]
-
-
-def _real(record: Record) -> Bool[Array, " T"] | None:
-    return None if record.length is None else jnp.arange(len(record)) < record.length
-
-
-def _can_settle(filter: Filter, model: LinearModel) -> bool:
-    plain = isinstance(filter, KalmanFilter) and filter.gate is None and not filter.square_root
-    # The shortcut weighs the innovations by a full matrix, which pays only while the outputs are few.
-    return plain and not model.varying() and len(model.C) <= 4 * model.states
+    (_, value, _), terms = jax.lax.scan(body, (state, jnp.zeros(()), jnp.zeros((), int)), length=-(-steps // BLOCK))
+    return value, terms.ravel()
 
 
 def accumulate(
@@ -81,17 +74,10 @@ def accumulate(
 ) -> tuple[Any, Array, Array]:
     """Run over the `active` samples. Returns the last state, the sum of the terms, and the terms."""
 
-    def body(carry: tuple[Any, Array], step: tuple[Sample, Array | None]) -> tuple[tuple[Any, Array], Array]:
-        sample, active = step
-        state, estimate = filter.advance(carry[0], sample)
-        value = term(sample, estimate)
-        if active is not None:
-            state, value = select(active, (state, value), (carry[0], jnp.zeros(())))
-        return (state, carry[1] + value), value
+    def body(state: Any, sample: Sample) -> tuple[Any, Array]:
+        state, estimate = filter.advance(state, sample)
+        return state, term(sample, estimate)
 
-    # Computing a step again in the backward pass is faster than storing its intermediates, unless they stay in cache.
-    in_cache = len(samples.y) <= BLOCK and max(leaf.size for leaf in jax.tree.leaves(state)) <= SMALL**2
-    (state, so_far), values = jax.lax.scan(
-        body if in_cache else jax.checkpoint(body, prevent_cse=False), (state, jnp.zeros(())), (samples, active)
-    )
-    return state, so_far, values
+    keep = len(samples.y) <= BLOCK or len(samples.y) * sum(leaf.size for leaf in jax.tree.leaves(state)) <= _IN_CACHE
+    state, terms = driver.scan(body if keep else jax.checkpoint(body, prevent_cse=False), state, samples, active)
+    return state, terms.sum(), terms

@@ -4,17 +4,21 @@ In that form it shares the update, the square-root factors and the smoother with
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jkf.core.algebra import Factor, as_matrix, dot, ldl, outer, reciprocal, root, substitute
 from jkf.core.gaussian import Affine, Belief
-from jkf.filters.gaussian import FilterState, GaussianFilter
+from jkf.filters.gaussian import GaussianFilter
+from jkf.filters.jumps import warn_of_jumps
+from jkf.filters.state import Estimate, FilterState
 from jkf.models.base import Model
 from jkf.runtime.arrays import Numbers, is_traced, number, positive
-from jkf.runtime.record import Sample
+from jkf.runtime.record import Record, Sample, one_sample
 
 
 class UnscentedKalmanFilter(GaussianFilter):
@@ -46,15 +50,24 @@ class UnscentedKalmanFilter(GaussianFilter):
         return self._regression(lambda x: self.model.measure(x, sample), state.belief, self.model.difference)
 
     def transition(self, state: FilterState, sample: Sample, following: Sample) -> Affine:
-        return self._regression(lambda x: self.model.move(x, sample, following), state.belief, jnp.subtract)
+        return self._regression(
+            lambda x: self.model.move(x, sample, following), state.belief, self.model.state_difference
+        )
+
+    def _radius(self) -> Float[Array, ""]:
+        """Squared, in variances."""
+        return self.alpha**2 * (self.model.states + self.kappa)  # type: ignore[operator]
+
+    def _axes(self, belief: Belief) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
+        """The directions of the points from the mean, and their distances."""
+        L, d = belief.spread if isinstance(belief.spread, Factor) else ldl(belief.spread)
+        return L, root(self._radius() * jnp.maximum(d, 0))
 
     def _regression(self, around: Callable[[Array], Affine], belief: Belief, minus: Callable[..., Array]) -> Affine:
         centre, n = around(belief.mean), len(belief.mean)
         if self.model.linear:
             return centre
-        L, d = belief.spread if isinstance(belief.spread, Factor) else ldl(belief.spread)
-        radius = self.alpha**2 * (n + self.kappa)  # squared
-        reach = root(radius * jnp.maximum(d, 0))
+        radius, (L, reach) = self._radius(), self._axes(belief)
         points = belief.mean + jnp.concatenate([(L * reach).T, -(L * reach).T])
         plus, less = jnp.split(jax.vmap(lambda x: minus(around(x).mean, centre.mean))(points), 2)
         # Along a direction without variance, the secant is the tangent.
@@ -64,3 +77,37 @@ class UnscentedKalmanFilter(GaussianFilter):
         scatter = Factor(bends, jnp.ones(n) / radius).dense() + (self.beta - self.alpha**2) * outer(shift, shift)
         matrix = dot(slopes, substitute(L, jnp.eye(n)))
         return Affine(centre.mean + shift, matrix, as_matrix(centre.noise, len(shift)) + scatter)
+
+    def audit(self) -> Callable[[Any, Record], None] | None:
+        others = super().audit()
+        if self.model.linear:
+            return others
+
+        def audit(result: Any, record: Record) -> None:
+            if others:
+                others(result, record)
+            before, after = (result.predicted_mean, result.predicted_cov), (result.mean, result.cov)
+            warn_of_jumps(self, record, np.asarray(result.state.k) - len(record), before, after)
+
+        return audit
+
+    def step(
+        self, state: FilterState, y: Numbers, u: Numbers = None, t: Numbers = None
+    ) -> tuple[FilterState, Estimate]:
+        """Take one sample and return the new state and its estimate. NaN in `y` is a missing value."""
+        later, estimate = super().step(state, y, u, t)
+        self._audit_one(state, one_sample(y, u, t), estimate[2:4], estimate[:2])
+        return later, estimate
+
+    def predict(self, state: FilterState, u: Numbers = None, t: Numbers = None) -> FilterState:
+        later = super().predict(state, u, t)
+        if not is_traced(later) and not self.model.linear:
+            sample = one_sample(0.0, u, t)
+            missing = np.full(self.model.outputs(*sample.shapes()[1:3]), np.nan)
+            self._audit_one(state, sample._replace(y=missing), *[(state.mean, state.cov)] * 2)
+        return later
+
+    def _audit_one(self, state: FilterState, sample: Sample, before: Any, after: Any) -> None:
+        if not self.model.linear and not is_traced((before, after)):
+            record, before, after = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (sample[:3], before, after))
+            warn_of_jumps(self, Record(*record), state.k, before, after)

@@ -3,16 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jkf.models.base import replaced
-from jkf.runtime.arrays import Numbers, is_traced
+from jkf.runtime.arrays import Numbers, device
+from jkf.runtime.control import namespace
+from jkf.runtime.labels import attach, order_of
 from jkf.runtime.mapping import map_items
-from jkf.runtime.record import Record
+from jkf.runtime.packed import Module, replaced
+from jkf.runtime.record import Record, Sample, capacity
 
 
 def as_records(y: Any, u: Numbers, t: Numbers) -> list[Record]:
@@ -23,29 +23,24 @@ def as_records(y: Any, u: Numbers, t: Numbers) -> list[Record]:
         raise TypeError("y mixes records with other things: wrap each experiment in jkf.Record(y, u, t).")
     if u is not None or t is not None:
         raise ValueError("u or t is given beside records: put each record's own in jkf.Record(y, u, t).")
-    return list(records)
+    return [_like(record, records[0]) for record in records]
+
+
+def _like(record: Record, first: Record) -> Record:
+    """The record with its named columns in the order of the first one's."""
+    orders = {name: order_of(name, getattr(record.labels, name), getattr(first.labels, name)) for name in "yu"}
+    changes = {name: device(np.asarray(getattr(record, name))[:, order]) for name, order in orders.items() if order}
+    if changes:
+        labels = record.labels._replace(**{name: getattr(first.labels, name) for name in changes})
+        attach(record := replaced(record, **changes), labels)
+    return record
 
 
 def _layout(record: Record) -> Any:
-    return jax.tree.structure(record), [leaf.shape[1:] for leaf in jax.tree.leaves(record)]
+    return jax.tree.structure(record), record.shapes()
 
 
-def _stacked(group: list[Record]) -> Record:
-    xp: Any = jnp if is_traced(group) else np
-    longest = len(group[0])
-
-    def padded(record: Record) -> Record:
-        def extend(leaf: Array, **how: Any) -> Any:
-            return xp.pad(leaf, [(0, longest - len(leaf))] + [(0, 0)] * (leaf.ndim - 1), **how)
-
-        u, t = jax.tree.map(lambda leaf: extend(leaf, mode="edge"), (record.u, record.t))
-        return replaced(record, y=extend(record.y, constant_values=np.nan), u=u, t=t, length=np.int32(len(record)))
-
-    members = group if len(group[-1]) == longest else [padded(record) for record in group]
-    return jax.tree.map(lambda *leaves: jnp.asarray(xp.stack(leaves)), *members)
-
-
-class Batches(eqx.Module):
+class Batches(Module):
     """With `pad`, a record joins a stack that is up to twice as long, and its own `length` stops its filter."""
 
     singles: list[Record]
@@ -60,14 +55,32 @@ class Batches(eqx.Module):
                 groups.append([record])
             else:
                 group.append(record)
-        self.singles = [group[0] for group in groups if len(group) == 1]
-        self.stacks = [_stacked(group) for group in groups if len(group) > 1]
 
-    def sum(self, function: Callable[[Record], Array]) -> Array:
-        parts = [function(record) for record in self.singles]
-        parts += [map_items(function, stack).sum(0) for stack in self.stacks]
-        return sum(parts[1:], parts[0])
+        def stacked(group: list[Record]) -> Record:
+            members = [record.padded(capacity(len(group[0]))) for record in group] if pad else group
+            return jax.tree.map(lambda *leaves: jax.device_put(namespace(leaves).stack(leaves)), *members)
+
+        self.singles = [group[0].padded() if pad else group[0] for group in groups if len(group) == 1]
+        self.stacks = [stacked(group) for group in groups if len(group) > 1]
+
+    def shapes(self) -> list[Sample]:
+        """Those of one sample, for each batch."""
+        firsts = (
+            jax.eval_shape(lambda stacks: jax.tree.map(lambda leaf: leaf[0], stacks), self.stacks)
+            if self.stacks
+            else []
+        )
+        return [record.shapes() for record in self.singles + firsts]
+
+    def map(self, function_for: Callable[[int], Callable[[Record], Any]]) -> list[Any]:
+        """For each batch, what its function gives for its records."""
+        parts = [function_for(i)(record) for i, record in enumerate(self.singles)]
+        return parts + [map_items(function_for(i), stack) for i, stack in enumerate(self.stacks, len(parts))]
+
+    def longest(self) -> int:
+        return max(record.y.shape[-2] for record in self.singles + self.stacks)
 
     def observed(self) -> Int[Array, ""]:
         """The number of values that are not missing."""
-        return jnp.asarray(sum((~jnp.isnan(record.y)).sum() for record in self.singles + self.stacks))
+        xp = namespace(self)
+        return xp.asarray(sum((~xp.isnan(record.y)).sum() for record in self.singles + self.stacks))

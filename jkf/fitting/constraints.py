@@ -10,10 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jkf.core.algebra import Factor, dot, ldl
+from jkf.core.polynomials import polynomial, reflections
 from jkf.runtime.arrays import Numbers, check_definite, covariance, device, finite, is_traced, real, refuse, shape_error
+from jkf.runtime.control import namespace
+from jkf.runtime.packed import Module
 
 
-class Constraint(eqx.Module):
+class Constraint(Module):
     """A starting value, and the set in which a fit may move it."""
 
     value: Array
@@ -24,7 +27,7 @@ class Constraint(eqx.Module):
 
     def origin(self) -> Float[Array, " size"]:
         """The coordinates of the starting value."""
-        return jnp.zeros(len(self.logarithmic()))
+        return np.zeros(len(self.logarithmic()), self.value.dtype)  # type: ignore[return-value]
 
     def logarithmic(self) -> np.ndarray:
         """For each coordinate, whether it nears a bound exponentially."""
@@ -45,13 +48,15 @@ class Free(Constraint):
         self.scaled = scaled
 
     def _unit(self) -> Array:
-        return jnp.where((self.value != 0) & self.scaled, jnp.abs(self.value), 1)
+        xp = namespace(self)
+        value = xp.asarray(self.value)
+        return xp.where((value != 0) & self.scaled, xp.abs(value), 1)
 
     def at(self, theta: Float[Array, " size"]) -> Array:
         return self._unit() * theta.reshape(self.value.shape)
 
     def origin(self) -> Float[Array, " size"]:
-        return (self.value / self._unit()).ravel()
+        return (namespace(self).asarray(self.value) / self._unit()).ravel()
 
     def logarithmic(self) -> np.ndarray:
         return np.zeros(self.value.size, bool)
@@ -127,12 +132,36 @@ class Covariance(Constraint):
         return np.arange(n * (n + 1) // 2) < n
 
 
+class Stable(Constraint):
+    """The coefficients of `1 + c[0] q⁻¹ + …`, whose roots stay inside the unit circle.
+
+    The coordinates are those of the reflection coefficients, each between −1 and 1 (Monahan, 1984).
+    """
+
+    def __init__(self, coefficients: Numbers):
+        value = finite("Stable's coefficients", coefficients)
+        if value.ndim > 1:
+            raise shape_error(
+                "Stable's coefficients", value.shape, "(n,)", "list one polynomial's, without its leading 1"
+            )
+        if not is_traced(value) and not (np.abs(reflections(value.ravel())) < 1).all():
+            worst = max(np.roots(np.append(1, value)), key=abs)
+            raise ValueError(
+                f"Stable's coefficients give the root {np.real_if_close(worst):.4g}. Start with every root inside the unit "
+                "circle, for example from zeros."
+            )
+        self.value = device(value)
+
+    def at(self, theta: Float[Array, " size"]) -> Array:
+        return polynomial(jnp.tanh(theta + jnp.arctanh(reflections(jnp.ravel(self.value))))).reshape(self.value.shape)
+
+
 class Fixed(Constraint):
     """A value that the fit passes on untouched. The optimiser never sees it."""
 
     def __init__(self, value: Any):
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
-        self.value = jnp.asarray(array) if array.dtype.kind in "biu" else device(real("Fixed's value", value))
+        self.value = jax.device_put(array.copy()) if array.dtype.kind in "biu" else device(real("Fixed's value", value))
 
     def at(self, theta: Float[Array, " size"]) -> Array:
         return self.value

@@ -1,84 +1,169 @@
-"""What the Hessian says about a point: how far the minimum is, and which parameters the data fix."""
+"""The curvature of an objective, by central differences of its exact gradient, so that nothing more is compiled.
+
+The steps are made conjugate and scaled by the curvature that the last pass found. Each direction is then measured
+at its own scale, and an ill-conditioned minimum keeps its digits. The same differences show how far a curvature
+can be trusted: along a ridge it is all due to the ridge's bend, or to the distance from its crest.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jkf.core.algebra import diagonal, dot, outer, reciprocal, rounding, symmetric
+from jkf.core.tolerances import ROUNDING, Tolerance
+from jkf.fitting.loop import Point
+from jkf.runtime.control import namespace, repeat, select, stacked
+
+_FIRST_STEP = Tolerance(0.31)  # balances the rounding of a central difference against its truncation
+_AIM = Tolerance(0.49)  # the curvature over one step, in units of log-likelihood: 0.0003 standard errors in float64
+_ACCURATE = Tolerance(0.28)  # the relative error of a curvature that needs no further pass
+_FAINT = Tolerance(0.9)  # a curvature over one step that the rounding of a long record's gradient could fake
+_RESOLVED = Tolerance(0.8)  # of a coordinate's square: what a step must change of it to keep some digits
+_LONGEST_LOG_STEP = 0.03  # over which an exponential is still nearly a parabola
+_LEVELLING = 0.3  # towards a bound, the slope is half the curvature or more; at a minimum it is next to none
+_TRUSTED = 3  # times its doubt
+_SCALINGS, _GIVE_UP, _PASSES = 3, 4, 6
 
 
 class Curvature(NamedTuple):
-    """The Hessian in its principal axes, after scaling its diagonal to one so that units do not matter."""
+    """Conjugate steps from a point, and the slope and curvature of the objective over each."""
 
-    grad: Float[Array, " size"]
-    scale: Float[Array, " size"]
-    values: Float[Array, " size"]
-    axes: Float[Array, "size size"]
-    flat_below: Float[Array, ""]
-    on_bound: Bool[Array, " size"]
-
-    @property
-    def flat(self) -> Bool[Array, " size"]:
-        return self.values <= self.flat_below
+    axes: Float[Array, "k k"]
+    slopes: Float[Array, " k"]
+    energies: Float[Array, " k"]
+    doubts: Float[Array, " k"]
+    own: Float[Array, " k"]  # the Hessian's diagonal
+    levelling: Bool[Array, " k"]  # coordinates in which the objective levels off towards a bound; they stand apart
+    unit: Float[Array, ""]
+    finite: Bool[Array, ""]
 
     @property
-    def saddle(self) -> Bool[Array, ""]:
-        return self.values[0] < -self.flat_below
+    def curved(self) -> Bool[Array, " k"]:
+        """The axes along which the data fix the point."""
+        return ~self.levelling & (self.energies > _TRUSTED * self.doubts)
 
-    def whitening(self) -> Float[Array, "size size"]:
+    def whitening(self) -> Float[Array, "k k"]:
         """Coordinates in which the Hessian is the identity, up to signs."""
-        return self.scale[:, None] * self.axes / jnp.sqrt(jnp.maximum(jnp.abs(self.values), self.flat_below))
+        xp = namespace(self)
+        return self.axes / xp.sqrt(xp.maximum(xp.abs(self.energies), self.doubts))
 
     def decrement(self) -> Float[Array, ""]:
         """The decrease that a Newton step promises."""
-        return (dot(self.grad, self.whitening()) ** 2).sum() / 2
+        xp = namespace(self)
+        return (self.slopes**2 / xp.maximum(xp.abs(self.energies), self.doubts)).sum() / 2
 
-    def newton_step(self) -> Float[Array, " size"]:
-        return -dot(self.whitening(), dot(self.grad, self.whitening()))
+    def inverses(self) -> Float[Array, " k"]:
+        """Of the energies along the curved axes, and zero along the others."""
+        return self.curved / namespace(self).where(self.curved, self.energies, 1)
+
+    @classmethod
+    def blank(cls, like: Float[Array, " k"]) -> "Curvature":
+        ones, no = np.ones(len(like), like.dtype), np.zeros(len(like), bool)
+        return cls(np.diag(ones), 0 * ones, ones, 0 * ones, ones, no, ones[0], no[0])  # type: ignore[arg-type]
 
 
-def curvature_at(
-    value_and_grad: Callable[[Array], tuple[Array, Array]], theta: Float[Array, " size"], logarithmic: np.ndarray
+def differences(traced: bool, function: Callable[[Array], Array], x: Array, axes: Array) -> tuple[Array, Array]:
+    """A function one step forward and one step back along each column of `axes`, as rows."""
+    values = stacked(traced, function, x + namespace(x, axes).concatenate([axes.T, -axes.T]))
+    return values[: axes.shape[1]], values[axes.shape[1] :]
+
+
+class _Pass(NamedTuple):
+    curvature: Curvature
+    axes: Float[Array, "k k"]  # of the next pass
+    scalings: Any  # passes along the coordinates, which only look for the length of each step
+    passes: Any
+    done: Any
+
+
+def measure(
+    traced: bool, gradient: Callable[[Array], Array], point: Point, logarithmic: np.ndarray, unit: Array
 ) -> Curvature:
-    # One column at a time: a batch of tangents would push the filter's loop out of its fused kernel.
-    grads, columns = jax.lax.map(lambda v: jax.jvp(lambda x: value_and_grad(x)[1], (theta,), (v,)), jnp.eye(len(theta)))
-    grad, H = grads[0], symmetric(columns)
-    own = diagonal(H)
-    # Towards a bound the objective levels off like an exponential, whose slope and curvature vanish together.
-    levelling = logarithmic & (jnp.abs(grad) > 0.3 * jnp.abs(own))
-    on_bound = levelling & (own > 0)
-    scale = jax.lax.rsqrt(jnp.where(own != 0, jnp.abs(own), 1))
-    correlation = jnp.where(on_bound[:, None] | on_bound, jnp.eye(len(theta)), H * outer(scale, scale))
-    values, axes = jnp.linalg.eigh(correlation)
-    # Beside a curved ridge the flat direction has a curvature of the order of the distance to the ridge.
-    distance = jnp.where(
-        levelling, 0, jnp.abs(grad) * scale**2 / jnp.where(logarithmic, 1, jnp.maximum(jnp.abs(theta), 1))
-    )
-    flat_below = jnp.maximum(jnp.minimum(10 * distance.max(), 1e-3), rounding() ** 0.6)
-    return Curvature(grad, scale, values, axes, flat_below, on_bound)
+    """`unit` is the change in the objective that counts like one of log-likelihood."""
+    xp, (x, _, grad) = namespace(point) if not traced else jax.numpy, point
+
+    def another(last: _Pass) -> _Pass:
+        axes, scaling = last.axes, last.passes == 0
+        ahead, behind = differences(traced, gradient, x, axes)
+        finite = xp.isfinite(ahead + behind).all(1)
+        first, second = (
+            xp.where(finite[:, None], rows, 0) @ axes for rows in ((ahead - behind) / 2, ahead + behind - 2 * grad)
+        )
+
+        own = xp.where(scaling, xp.diag(first) / xp.where(scaling, xp.diag(axes), 1) ** 2, last.curvature.own)
+        levelling = logarithmic & (xp.abs(grad) > _LEVELLING * xp.abs(own))
+        # A cost that reaches zero has no unit, and the steps must stay above the rounding of the point itself.
+        scale = xp.maximum(unit, _RESOLVED() * (xp.abs(own) * xp.where(logarithmic, 1, x**2)).max())
+        scale = xp.where(scale > 0, scale, 1)
+        start = Curvature(axes, grad @ axes, xp.diag(first), 0 * own, own, levelling, scale, finite.all())
+
+        stretch = _stretch(start, xp.abs(start.energies), 0 * own, finite, logarithmic)
+        rescale = scaling & (last.scalings + 1 < _SCALINGS) & ~(finite & (stretch < 100) & (stretch > 0.03)).all()
+        found, errors, bends = _conjugated(traced, start, first, second)
+        size = xp.maximum(xp.abs(found.energies), found.doubts / 2)
+        onward = _stretch(found, size, bends, finite, logarithmic)
+        sound = (errors < _ACCURATE() * size) & (onward < 100) & (xp.abs(start.energies) < 1e3 * size)
+        flat = xp.abs(found.energies) <= _TRUSTED * found.doubts
+        settled = finite & (levelling | xp.where(flat, last.passes + 1 >= _GIVE_UP, sound))
+        return select(
+            rescale,
+            _Pass(found, axes * stretch, last.scalings + 1, last.passes, False),
+            _Pass(
+                found, found.axes * onward, last.scalings, last.passes + 1, settled.all() | (last.passes + 1 >= _PASSES)
+            ),
+        )
+
+    steps = _FIRST_STEP() * xp.where(logarithmic, 1, xp.maximum(xp.abs(x), 1))
+    start = _Pass(Curvature.blank(x), xp.diag(steps), 0, 0, ~xp.isfinite(point.value))
+    return repeat(traced, lambda last: xp.logical_not(last.done), another, start).curvature
 
 
-class Uncertainty(NamedTuple):
-    """For each entry of the parameters, in the user's units. `cov` is NaN where it would mislead."""
+def _stretch(at: Curvature, energies: Array, bends: Array, finite: Array, logarithmic: np.ndarray) -> Array:
+    """By how much each step should grow: to the aim, but not so far that it bends or leaves the parabola."""
+    xp, tiny = namespace(at, energies), np.finfo(at.axes.dtype).tiny
+    aim = _AIM() * at.unit
+    squared = aim / xp.maximum(energies, 1e-8 * aim)
+    least = xp.minimum(100 * _FAINT() * at.unit / xp.maximum(energies, tiny), squared)
+    squared = xp.clip(_ACCURATE() / 10 * energies / xp.maximum(bends, tiny) + (energies == 0) * squared, least, squared)
+    squared = xp.minimum(squared, aim / xp.maximum(ROUNDING() * xp.abs(at.own) @ at.axes**2, tiny))
+    longest = _LONGEST_LOG_STEP / xp.maximum(xp.abs(at.axes * logarithmic[:, None]).max(0), tiny)
+    return xp.where(finite, xp.minimum(xp.sqrt(squared), longest), 1e-2)
 
-    cov: Float[Array, "entries entries"]
-    on_bound: Bool[Array, " entries"]
-    unidentified: Bool[Array, " entries"]
 
+def _conjugated(traced: bool, start: Curvature, first: Array, second: Array) -> tuple[Curvature, Array, Array]:
+    """Eliminate along each axis whose curvature exceeds its doubt. Also returns the errors, and of those the bends.
 
-def uncertainty(
-    curvature: Curvature, jacobian: Float[Array, "entries size"], scores: Float[Array, "size size"] | None
-) -> Uncertainty:
-    """The inverse observed information, or with the outer product of the `scores` the sandwich (White, 1982)."""
-    directions = jnp.where(curvature.on_bound, 0, curvature.scale)[:, None] * curvature.axes
-    inverse = (directions * reciprocal(curvature.values, ~curvature.flat)) @ directions.T
-    cov = jacobian @ (inverse if scores is None else inverse @ scores @ inverse) @ jacobian.T
-    loadings = (jacobian @ directions) ** 2
-    on_bound = ((jacobian != 0) & curvature.on_bound).any(1)
-    unidentified = ~on_bound & (jnp.where(curvature.flat, loadings, 0).sum(1) > 1e-5 * loadings.sum(1))
-    void = on_bound | unidentified
-    return Uncertainty(jnp.where(void[:, None] | void, jnp.nan, cov), on_bound, unidentified)
+    Row `j` of `first` and `second` holds the differences of the gradient over step `j`, along every step.
+    """
+    xp, index = jax.numpy if traced else np, np.arange(len(first))
+    apart = (start.levelling[:, None] | start.levelling) & (index[:, None] != index)
+    noise = xp.where(apart, 0, xp.abs(first - first.T)).max(1)
+    floor = _FAINT() * start.unit + ROUNDING() / 4 * xp.abs(start.own) @ start.axes**2 + _AIM() * xp.abs(start.energies)
+
+    def eliminate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        j, H, mixing, inverses, doubts, bends = carry
+        third = second[j] @ mixing
+        bend, drift = third**2 @ inverses / 2, xp.abs((third * (start.slopes @ mixing)) @ inverses)
+        doubt = bend + drift + noise[j] + xp.abs(second[j, j]) + floor[j]
+        trusted, here = (xp.abs(H[j, j]) > _TRUSTED * doubt) & ~start.levelling[j], index == j
+        inverse = trusted / xp.where(trusted, H[j, j], 1)
+        shares = xp.where(here, 0, H[j] * inverse)
+        H = xp.where(trusted & (here[:, None] != here), 0, H - xp.outer(shares, xp.where(here, 0, H[j])))
+        rows = (xp.where(here, *pair) for pair in ((xp.abs(inverse), inverses), (doubt, doubts), (bend, bends)))
+        return j + 1, H, mixing - xp.outer(mixing[:, j], shares), *rows
+
+    zeros, H = 0 * start.own, xp.where(apart, 0, first + first.T) / 2
+    carry = (0, H, xp.eye(len(H), dtype=H.dtype), zeros, zeros, zeros)
+    _, H, mixing, inverses, doubts, bends = repeat(traced, lambda carry: carry[0] < len(index), eliminate, carry)
+
+    # Two axes without curvature of their own may have one in common, as x y has at zero. Their difference shows it.
+    flat = (inverses == 0) & ~start.levelling
+    coupling = xp.where(flat[:, None] & flat & (index[:, None] < index), H / xp.sqrt(xp.outer(doubts, doubts)), 0)
+    pair = xp.where((xp.abs(coupling) == xp.abs(coupling).max()) & (xp.abs(coupling) > 10), xp.sign(coupling), 0)
+    turn = xp.eye(len(H), dtype=H.dtype) - pair * xp.sqrt(doubts / doubts[:, None])
+    mixing, energies = mixing @ turn, xp.diag(turn.T @ H @ turn)
+    doubts = xp.where(start.levelling, _ACCURATE() * xp.abs(energies) + xp.finfo(H.dtype).tiny, doubts)
+    found = start._replace(axes=start.axes @ mixing, slopes=start.slopes @ mixing, energies=energies, doubts=doubts)
+    return found, bends + noise, bends

@@ -1,31 +1,40 @@
 """`fit`: check the arguments, search from each start, and assemble the result."""
 
 import functools
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array
 
-from jkf.core.algebra import diagonal, select
+from jkf.filters import driver
 from jkf.filters.base import Filter
 from jkf.filters.verbs import as_filter
-from jkf.fitting.batches import as_records
-from jkf.fitting.curvature import uncertainty
-from jkf.fitting.loop import Stop
-from jkf.fitting.objectives import Objective
-from jkf.fitting.result import Fit
-from jkf.fitting.solve import Solver
+from jkf.fitting.batches import Batches, as_records
+from jkf.fitting.constraints import Constraint, Free
+from jkf.fitting.curvature import differences
+from jkf.fitting.loop import Stop, first_stop
+from jkf.fitting.objectives import Objective, kind_of
+from jkf.fitting.remarks import is_valid, remarks
+from jkf.fitting.result import Context, Fit
+from jkf.fitting.sensitivity import minimum
+from jkf.fitting.solve import Settings
 from jkf.fitting.space import Space
-from jkf.models.base import Model, replaced
-from jkf.runtime.arrays import Numbers, float_type, is_traced, whole
-from jkf.runtime.packed import Packed
+from jkf.fitting.uncertainty import uncertainty
+from jkf.models.base import Model
+from jkf.models.varying import check_length
+from jkf.runtime.arrays import Numbers, float_type, is_traced, on_device, whole
+from jkf.runtime.compiling import user_code
+from jkf.runtime.control import namespace, stacked, tracing
+from jkf.runtime.labels import attach, attached
+from jkf.runtime.mapping import uncommitted
+from jkf.runtime.packed import Packed, replaced
+from jkf.runtime.programs import hastily
 from jkf.runtime.progress import progress_bar
 from jkf.runtime.record import Record
+from jkf.runtime.warn import warn
 
 _LARGEST_HESSIAN = 100
 
@@ -52,15 +61,15 @@ def fit(
     """Find the `params` for which `build(params)`, a model or a filter, explains the data best.
 
     Args:
-        params: a pytree of starting values. Plain numbers are free; `Positive`, `Bounded`, `Covariance` and
-            `Fixed` constrain them.
+        params: a pytree of starting values. Plain numbers are free; `Positive`, `Bounded`, `Covariance`, `Stable`
+            and `Fixed` constrain them. Or an earlier `Fit`, to go on from it with its constraints.
         y: the outputs, or a list of `Record`s.
         objective: `"likelihood"`, `"innovations"`, or a function `(model, y, u, t)` to a cost for one record.
         optimizer: any optax transformation, instead of L-BFGS.
         prior: a function from `params` to their log-density, which is added once.
         starts: how many starts to scatter around `params`, or a list of further ones shaped like it.
         max_steps: the most evaluations of the objective from each start.
-        stderr: whether to compute the Hessian, which also confirms convergence. By default, up to 100 parameters.
+        stderr: whether to give standard errors. By default, up to 100 parameters.
         progress: whether to show a bar. By default one appears after two seconds on a terminal or in a notebook.
     """
     if not callable(build):
@@ -69,103 +78,170 @@ def fit(
         raise TypeError(f"optimizer must be an optax transformation, such as optax.adam(0.05), but is {optimizer!r}.")
     if float_type() is np.float32:
         _warn_of_float32()
-    records, space = as_records(y, u, t), Space(params)
-    built = build(space.start())
-    _check_start(built, records)
-    problem = Objective(build, objective, prior, records)
-    spaces, offsets = _starts(space, starts)
-    use_hessian = space.size <= _LARGEST_HESSIAN if stderr is None else bool(stderr)
-    with progress_bar(progress, "fit", " evaluations", (problem, spaces, built)) as ticket:
-        result = _fit(problem, spaces, offsets, ticket, whole("max_steps", max_steps, 1), optimizer, use_hessian)
-        if not is_traced(result) and int(result._stop) != Stop.CONVERGED:
-            warnings.warn(f"The fit has {result.message}.", ConvergenceWarning, stacklevel=2)
-    result = replaced(result, _build=problem.build)
-    if as_filter(built).integrates and not is_traced(result) and np.isfinite(result.cost):
-        as_filter(result.model).run_record(max(records, key=len))  # to warn of steps that are too coarse
-    return result
+    kind, records, (space, origin) = kind_of(objective, prior), as_records(y, u, t), _space_of(params)
+    first = _checked_start(build(space.start()), records)
+    batches = Batches(records, pad=kind != "custom" and not first.varying() and not is_traced((first, records)))
+    spaces, points = _starts(space, origin, starts)
+    objectives = uncommitted([Objective(kind, build, space, batches, objective, prior) for space in spaces])
+
+    wanted = space.size <= _LARGEST_HESSIAN if stderr is None else bool(stderr)
+    # Beyond that size, the verdict measures only the coordinates that may lie on a plateau.
+    bounded = np.flatnonzero(space.logarithmic)[:_LARGEST_HESSIAN]
+    measured = np.arange(space.size) if wanted or space.size <= _LARGEST_HESSIAN else np.union1d(bounded, [0])
+    traced = is_traced((objectives, points)) or tracing()
+    with progress_bar(False if traced else progress, "fit", " evaluations") as bar:
+        settings = Settings(space.logarithmic, measured, optimizer, whole("max_steps", max_steps, 1), bar)
+        result = _fit(objectives, spaces, points, settings, wanted, traced)
+
+    if kind != "likelihood" or prior is not None:
+        cost = Objective("likelihood", build, result._space, batches, None, None)(result._theta)  # type: ignore[arg-type]
+        result = replaced(result, log_likelihood=jax.device_put(-namespace(cost).asarray(cost)))
+    return _reviewed(replaced(result, _build=Packed(build), _diffuse=_diffuse_states(first, records)), first, records)
 
 
 @functools.cache
 def _warn_of_float32() -> None:
-    warnings.warn(
+    warn(
         "This fit runs in float32, which is often too coarse for a likelihood. For float64, first run:\n"
-        '    jax.config.update("jax_enable_x64", True)',
-        stacklevel=3,
+        '    jax.config.update("jax_enable_x64", True)'
     )
 
 
-def _check_start(built: Any, records: list[Record]) -> None:
+def _space_of(params: Any) -> tuple[Space, Array]:
+    """The space to search, and the coordinates of the start."""
+    if isinstance(params, Fit):
+        if params._space is None or params._theta is None:
+            raise ValueError("params is a fit that was saved without its constraints. Wrap its params in them again.")
+        if params.cost.ndim:
+            raise ValueError("params holds several fits. Pick one, or vmap over them.")
+        return params._space, params._theta
+    if any(attached(leaf) for leaf in jax.tree.leaves(params, lambda node: isinstance(node, Constraint))):
+        warn(
+            "params holds the plain estimates of an earlier fit, so all are now free. To keep its constraints, pass the fit."
+        )
+    space = Space(params)
+    return space, space.origin()
+
+
+def _checked_start(built: Any, records: list[Record]) -> Filter:
     """Raise here, while the starting values are concrete, what would be a NaN inside the search."""
     if not isinstance(built, Model | Filter):
         raise TypeError(f"build must return a model or a filter, but returned a {type(built).__name__}.")
+    chosen = as_filter(built)
     for record in records:
-        as_filter(built, record)
+        if (model := driver.model_of(chosen)) is not None:
+            check_length(model, len(record))
+        driver.check_resume(chosen, None, record.t, len(record))
     if not is_traced(records) and all(np.isnan(record.y).all() for record in records):
         raise ValueError("y holds only NaN, so there is nothing to fit. Check how the data were read.")
+    return chosen
 
 
-def _starts(space: Space, starts: int | Sequence[Any]) -> tuple[list[Space], np.ndarray]:
-    """The parameter spaces to search, and for each start an offset from its space's origin."""
+def _starts(space: Space, origin: Array, starts: int | Sequence[Any]) -> tuple[list[Space], Array]:
+    """The spaces to search, one for all starts or one for each, and the coordinates of the starts."""
     if isinstance(starts, list | tuple):
-        return [space, *map(space.restarted, starts)], np.zeros((1 + len(starts), space.size))
+        others = [space.restarted(start.params if isinstance(start, Fit) else start) for start in starts]
+        points = [origin, *(other.origin() for other in others)]
+        return [space, *others], namespace(points).stack(points)
     offsets = np.random.default_rng(0).normal(size=(whole("starts", starts, 1), space.size))
     offsets[0] = 0
-    return [space], offsets * np.where(space.logarithmic, 2, 1)
-
-
-@functools.partial(jax.jit, static_argnames=("optimizer", "use_hessian"))
-def _fit(
-    problem: Objective,
-    spaces: list[Space],
-    offsets: Array,
-    ticket: Any,
-    max_steps: Any,
-    optimizer: Any,
-    use_hessian: bool,
-) -> Fit:
-    def pick(i: Array) -> Space:
-        return spaces[0] if len(spaces) == 1 else jax.tree.map(lambda *leaves: jnp.stack(leaves)[i], *spaces)
-
-    def search(i: Array) -> Any:
-        space = pick(i)
-        solver = Solver(
-            lambda theta: problem(space.at(theta)),
-            problem.unit,
-            space.logarithmic,
-            optimizer,
-            max_steps,
-            use_hessian,
-            ticket,
-        )
-        return solver.solve(space.origin() + offsets[i])
-
-    solutions = jax.lax.map(search, jnp.arange(len(offsets)))
-    best = jnp.argmin(solutions.value)
-    space, solution = pick(best), jax.tree.map(lambda leaf: leaf[best], solutions)
-    theta, params = solution.theta, space.at(solution.theta)
-
-    spread, errors = None, jnp.full(len(space.labels()), jnp.nan, theta.dtype)
-    if use_hessian:
-        spread = uncertainty(solution.curvature, jax.jacfwd(space.entries)(theta), problem.scores(space.at, theta))
-        # Away from a minimum the Hessian measures no uncertainty, and tells nothing of bounds.
-        void = jax.tree.map(lambda leaf: jnp.full_like(leaf, False if leaf.dtype == bool else jnp.nan), spread)
-        spread = select(solution.stop == int(Stop.CONVERGED), spread, void)
-        errors = jnp.sqrt(diagonal(spread.cov))
-    is_likelihood = problem.kind == "likelihood" and problem.prior is None
-    return Fit(
-        _params=Packed(params),
-        _stderr=Packed(space.tree(space.split(jnp.where(np.array(space.fixed()), 0, errors)))),
-        _build=None,
-        _uncertainty=spread,
-        estimates=space.entries(theta),
-        log_likelihood=-solution.value if is_likelihood else problem.log_likelihood(params),
-        cost=solution.value,
-        start_costs=solutions.value,
-        observations=problem.batches.observed(),
-        steps=solutions.steps.sum(),
-        _stop=solution.stop,
-        names=space.labels(),
-        _fixed=space.fixed(),
-        free_parameters=space.size,
-        objective=problem.kind,
+    return [space], namespace(origin).asarray(origin) + (offsets * np.where(space.logarithmic, 2, 1)).astype(
+        origin.dtype
     )
+
+
+def _fit(
+    objectives: list[Objective], spaces: list[Space], points: Array, settings: Settings, wanted: bool, traced: bool
+) -> Fit:
+    def pick(items: list[Any], i: Any) -> Any:
+        if len(items) == 1 or not is_traced(i):
+            return items[i % len(items) if len(items) > 1 else 0]
+        return jax.tree.map(lambda *leaves: jax.numpy.stack(leaves)[i], *items)
+
+    def objective_for(i: Any) -> Objective:
+        return replaced(objectives[0], build=pick([objective.build for objective in objectives], i))
+
+    def search(i: Any) -> Any:
+        return minimum(settings, objective_for(i), pick(list(points), i))
+
+    # Under `grad` alone the values are concrete, and the search can still run from Python.
+    solutions = stacked(tracing() and len(points) > 1, search, np.arange(len(points)))
+    xp, values = namespace(solutions), solutions[0].value
+    best = 0 if len(points) == 1 else xp.argmin(xp.where(xp.isnan(values), np.inf, values))
+    solution, hessian = jax.tree.map(lambda leaf: xp.asarray(leaf)[best], solutions)
+    objective, space, theta = objective_for(best), pick(spaces, best), solution.theta
+
+    leaves, estimates, jacobian = _entries(not traced)(
+        space, theta, (settings.measured[:, None] == np.arange(len(theta))).astype(theta.dtype)
+    )
+    valid = is_valid(objective.built(theta, not traced).covariances)
+    solution = solution._replace(stop=first_stop((~valid, Stop.INVALID), (True, solution.stop)))
+    scores = None
+    if wanted and objective.kind == "innovations":
+        ahead, behind = differences(
+            traced, lambda x: objective.evaluate(x, not traced)[2], theta, solution.curvature.axes
+        )
+        scores = (ahead - behind) / 2
+    with np.errstate(all="ignore"):
+        spread = uncertainty(solution, hessian, namespace(jacobian).asarray(jacobian), scores, wanted)
+    xp, fixed = namespace(spread), np.array(space.fixed())
+    variances = xp.diagonal(spread.cov) if wanted else np.full(len(fixed), np.nan, theta.dtype)
+    errors = xp.where(fixed, 0, xp.sqrt(xp.where(fixed, 1, xp.abs(variances))))
+    return on_device(
+        Fit(
+            _params=Packed(space.tree(leaves)),
+            _stderr=Packed(space.tree([xp.asarray(part) for part in space.split(errors)])),
+            _build=None,
+            _uncertainty=spread,
+            _space=space,
+            _theta=theta,
+            estimates=estimates,
+            log_likelihood=-solution.value,
+            cost=solution.value,
+            start_costs=values,
+            observations=objective.batches.observed(),
+            steps=solutions[0].steps.sum(),
+            _stop=solution.stop,
+            names=space.labels(),
+            _fixed=space.fixed(),
+            free_parameters=space.size,
+            objective=objective.kind,
+        )
+    )
+
+
+@hastily
+def _entries(space: Space, theta: Array, directions: Array) -> tuple[list[Array], Array, Array]:
+    """The parameters, their entries, and the slopes of those along the directions."""
+    entries, jacobian = jax.vmap(lambda v: jax.jvp(space.entries, (theta,), (v,)), out_axes=(None, 1))(directions)
+    return space.leaves(theta), entries, jacobian
+
+
+def _diffuse_states(filter: Filter, records: list[Record]) -> int:
+    """Their number over all records."""
+    model = driver.model_of(filter)
+    if getattr(model, "regression", False) and model.initial is None:  # type: ignore[union-attr]
+        return sum(record.u.shape[-1] for record in records)  # type: ignore[union-attr]
+    return len(getattr(getattr(model, "initial", None), "states", ())) * len(records)
+
+
+def _reviewed(result: Fit, first: Filter, records: list[Record]) -> Fit:
+    """Outside a trace, warn of all that is doubtful, and let the fit remember its records."""
+    if is_traced(result):
+        return result
+    model = None
+    if int(result._stop) != Stop.CONVERGED:
+        warn(f"The fit has {result.message}.", ConvergenceWarning)
+    if int(result._stop) not in (Stop.INVALID, Stop.BAD_START):
+        chosen = as_filter(model := result.model)
+        result = replaced(result, _remarks=remarks(driver.model_of(chosen), driver.model_of(first), records))
+        for remark in result._remarks:
+            warn(f"In this fit, {remark}")
+        if chosen.audit():
+            driver.run(chosen, max(records, key=len))
+    for constraint, leaf in zip(result._space.constraints, result._space.parts(result.params), strict=True):  # type: ignore[union-attr]
+        if not isinstance(constraint, Free):
+            attach(leaf, True)
+    # A model of arrays alone is kept, so that it stays this fit's when what `build` reads has changed.
+    object.__setattr__(result, "_context", Context(records, records[0].labels, None if user_code(model) else model))
+    return result

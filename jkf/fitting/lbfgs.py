@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float
 
-from jkf.core.algebra import all_finite, dot, rounding, select
-from jkf.fitting.loop import Point, Search, Stop, Tolerance, begin, first_stop
+from jkf.core.algebra import all_finite, dot
+from jkf.core.tolerances import ROUNDING
+from jkf.fitting.loop import Negligible, Point, Search, Stop, begin, first_stop
+from jkf.runtime.control import select
 
 
 class _Line(NamedTuple):
@@ -22,7 +24,7 @@ class _Line(NamedTuple):
 
 
 def lbfgs(
-    tolerance: Tolerance,
+    tolerance: Negligible,
     reach: Callable[[Array], Array],
     newton: Bool[Array, ""] | bool = False,
     memory_size: int = 10,
@@ -42,7 +44,7 @@ def lbfgs(
         slope_before, slope = dot(base.grad, step), dot(grad, step)
         rise = value - base.value
         # Where rounding hides the decrease, the slope still shows it (Hager and Zhang, 2005).
-        hidden = (rise <= 100 * rounding() * jnp.abs(base.value)) & (slope <= -0.8 * slope_before)
+        hidden = (rise <= 100 * ROUNDING() * jnp.abs(base.value)) & (slope <= -0.8 * slope_before)
         lower = finite & (first | (rise <= 1e-4 * slope_before) | hidden)
         extend = lower & ~first & ~shrunk & (slope < 0.9 * slope_before) & (reach(step) < 0.99)
         turn = lower & ~extend

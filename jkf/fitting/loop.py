@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
-from jkf.core.algebra import all_finite, select
-from jkf.runtime.progress import report
+from jkf.core.algebra import all_finite
+from jkf.runtime.control import namespace, repeat, select
 
-Tolerance = Callable[[Float[Array, ""]], Float[Array, ""]]
+Negligible = Callable[[Float[Array, ""]], Float[Array, ""]]
 """The decrease that is too small to go after, given the objective's value."""
 
 
@@ -25,6 +26,7 @@ class Stop(enum.IntEnum):
     STALLED = 3
     NON_FINITE = 4
     BAD_START = 5
+    INVALID = 6
 
 
 class Point(NamedTuple):
@@ -47,10 +49,11 @@ def begin(x: Float[Array, " size"], inner: Any) -> Search:
 
 def first_stop(*cases: tuple[Bool[Array, ""] | bool, Any]) -> Int[Array, ""]:
     """The reason of the first case that holds, or `RUNNING`."""
-    stop = jnp.zeros((), jnp.int32)
+    xp = namespace(cases)
+    stop = np.zeros((), np.int32)
     for holds, reason in reversed(cases):
-        stop = jnp.where(holds, jnp.asarray(int(reason) if isinstance(reason, Stop) else reason, jnp.int32), stop)
-    return stop
+        stop = xp.where(holds, np.int32(reason) if isinstance(reason, Stop) else reason, stop)
+    return stop  # type: ignore[return-value]
 
 
 def minimise(
@@ -58,28 +61,34 @@ def minimise(
     x: Float[Array, " size"],
     method: optax.GradientTransformationExtraArgs,
     max_steps: int | Int[Array, ""],
-    ticket: Any = None,
+    traced: bool = True,
+    bar: Any = None,
+    enough: Any = -np.inf,
 ) -> tuple[Point, Int[Array, ""], Int[Array, ""]]:
-    """The best finite point, the reason for stopping and the number of evaluations.
+    """The best finite point, the reason for stopping and the number of evaluations. A value below `enough` ends it.
 
     A step is one evaluation, trial points included, so the objective is compiled once and its cost is bounded.
     """
+    xp: Any = jnp if traced else np
 
-    def step(carry: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
-        x, search, steps = carry
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        x, search, _, steps = carry
         value, grad = value_and_grad(x)
         move, search = method.update(grad, search, x, value=value)
-        report(ticket, objective=search.best.value)
+        best, stop = xp.asarray(search.best.value), xp.asarray(search.stop)
+        if bar is not None and not traced:
+            bar.set_postfix(objective=f"{best:.8g}", refresh=False)
+            bar.update()
         stop = first_stop(
-            (jnp.isinf(search.best.value), Stop.BAD_START),
-            (search.stop != int(Stop.RUNNING), search.stop),
-            (steps + 1 >= max_steps, Stop.STEP_LIMIT),
+            (xp.isinf(best), Stop.BAD_START),
+            (stop != int(Stop.RUNNING), stop),
+            ((steps + 1 >= max_steps) | (best < enough), Stop.STEP_LIMIT),
         )
-        return x + move, search._replace(stop=stop), steps + 1
+        return x + xp.asarray(move), search, stop, steps + 1
 
-    start: tuple[Any, Any, Array] = (x, method.init(x), jnp.zeros((), jnp.int32))
-    _, search, steps = jax.lax.while_loop(lambda carry: carry[1].stop == int(Stop.RUNNING), step, start)
-    return search.best, search.stop, steps
+    start = (x, method.init(x), first_stop(), np.int32(0))
+    _, search, stop, steps = repeat(traced, lambda carry: carry[2] == int(Stop.RUNNING), step, start)
+    return jax.tree.map(xp.asarray, search.best), stop, steps
 
 
 class _Guard(NamedTuple):
@@ -92,7 +101,7 @@ class _Guard(NamedTuple):
 def guarded(
     optimizer: optax.GradientTransformation,
     objective: Callable[[Array], Array],
-    tolerance: Tolerance,
+    tolerance: Negligible,
     patience: int = 200,
 ) -> optax.GradientTransformationExtraArgs:
     """Any optax optimiser, made to halve a step that lands on a non-finite point and to stop when it gains no more."""

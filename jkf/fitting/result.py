@@ -1,28 +1,36 @@
 """The result of a fit, and its printed table."""
 
 import textwrap
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jkf.fitting.curvature import Uncertainty
 from jkf.fitting.loop import Stop
+from jkf.fitting.space import Space
+from jkf.fitting.uncertainty import Uncertainty
 from jkf.runtime.arrays import is_traced
-from jkf.runtime.packed import Packed
+from jkf.runtime.control import namespace
+from jkf.runtime.labels import Labels, attach
+from jkf.runtime.packed import Module, Packed
+from jkf.runtime.record import Record
 
 _MESSAGES = {
     Stop.CONVERGED: "converged: no step promises a better objective",
-    Stop.STEP_LIMIT: "not converged: the step limit was reached; raise max_steps, or start again from these values",
+    Stop.STEP_LIMIT: "not converged: the step limit was reached; raise max_steps, or pass this fit as params to go on",
     Stop.STALLED: "not converged: the optimiser stopped gaining short of a confirmed minimum; try other starts",
     Stop.NON_FINITE: (
         "not converged: the objective is non-finite (NaN) just beyond this point, the best finite one; "
         "constrain the parameters to where the model is valid"
     ),
     Stop.BAD_START: "not converged: the objective or its gradient is non-finite (NaN) at the start; start elsewhere",
+    Stop.INVALID: (
+        "not converged: the search ended at a covariance that is not positive semidefinite; "
+        "wrap variances in jkf.Positive, and matrices in jkf.Covariance"
+    ),
 }
 _TITLES = {
     "likelihood": "Maximum-likelihood fit",
@@ -35,12 +43,22 @@ _ERRORS = {
 }
 
 
-class Fit(eqx.Module):
+class Context(NamedTuple):
+    """What a fit made outside a trace remembers. It is no part of the pytree, and is not saved."""
+
+    records: list[Record]
+    labels: Labels
+    model: Any
+
+
+class Fit(Module):
     """Estimates, their uncertainty, and how the search ended.
 
     `params` and `stderr` are shaped like the `params` that went in. `estimates` and `cov` hold the same numbers
     flat, in the order of `names`. A standard error is NaN on a bound or where the data cannot fix the parameter.
     """
+
+    __slots__ = ("_context",)
 
     _params: Packed
     _stderr: Packed
@@ -57,6 +75,10 @@ class Fit(eqx.Module):
     _fixed: tuple[bool, ...] = eqx.field(static=True)
     free_parameters: int = eqx.field(static=True)
     objective: str = eqx.field(static=True)
+    _space: Space | None = None
+    _theta: Float[Array, " size"] | None = None
+    _diffuse: int | None = eqx.field(static=True, default=None)  # states, over all records
+    _remarks: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def params(self) -> Any:
@@ -79,25 +101,38 @@ class Fit(eqx.Module):
 
         for _ in self.cost.shape:
             build = jax.vmap(build)
-        return build(self._build, self._params)
+        context = getattr(self, "_context", None)
+        model = build(self._build, self._params) if context is None or context.model is None else context.model
+        if context is not None and (context.labels.y or context.labels.u):
+            attach(model, Labels(context.labels.y, context.labels.u))
+        return model
 
     @property
     def cov(self) -> Float[Array, "entries entries"]:
-        if self._uncertainty is None:
+        if self._uncertainty is None or self._uncertainty.cov is None:
             raise ValueError("this fit has no covariance: run it with stderr=True.")
         return self._uncertainty.cov
 
     @property
     def converged(self) -> Bool[Array, ""]:
-        return self._stop == int(Stop.CONVERGED)
+        return self._computed(lambda xp: xp.asarray(self._stop) == int(Stop.CONVERGED))
 
     @property
     def aic(self) -> Float[Array, ""]:
-        return 2 * self.free_parameters - 2 * self.log_likelihood
+        return self._computed(lambda xp: 2 * self.free_parameters - 2 * xp.asarray(self.log_likelihood))
 
     @property
     def bic(self) -> Float[Array, ""]:
-        return self.free_parameters * jnp.log(self.observations.astype(float)) - 2 * self.log_likelihood
+        return self._computed(
+            lambda xp: (
+                self.free_parameters * xp.log(xp.asarray(self.observations, float))
+                - 2 * xp.asarray(self.log_likelihood)
+            )
+        )
+
+    def _computed(self, formula: Callable[[Any], Any]) -> Array:
+        """In NumPy where that can be, since each eager operation of JAX would compile."""
+        return jax.device_put(formula(namespace(self.cost, self._stop)))
 
     @property
     def message(self) -> str:
@@ -113,6 +148,10 @@ class Fit(eqx.Module):
     def unidentified(self) -> list[str]:
         """The names of the parameters that the data cannot separate from each other, or do not see at all."""
         return [] if self._uncertainty is None else self._named(self._uncertainty.unidentified)
+
+    @property
+    def _no_errors(self) -> bool:
+        return self._uncertainty is None or self._uncertainty.cov is None
 
     def _named(self, flags: Bool[Array, " entries"]) -> list[str]:
         return [name for name, flag in zip(self.names, np.asarray(flags), strict=True) if flag]
@@ -131,7 +170,7 @@ class Fit(eqx.Module):
         return "\n".join([head, "", *self._table(), "", figures, *notes])
 
     def _table(self, longest: int = 60) -> list[str]:
-        errors = np.full(len(self.names), np.nan) if self._uncertainty is None else np.sqrt(np.abs(np.diag(self.cov)))
+        errors = np.full(len(self.names), np.nan) if self._no_errors else np.sqrt(np.abs(np.diag(self.cov)))
         remarks = dict.fromkeys(self.on_bound, "on a bound") | dict.fromkeys(self.unidentified, "not identifiable")
         width = max(map(len, ("parameter", *self.names[:longest])))
         rows = [f"{'parameter':<{width}}  {'estimate':>12}  {'std. error':>12}"]
@@ -156,7 +195,8 @@ class Fit(eqx.Module):
                 f"Warning: not identifiable: the data cannot separate {', '.join(self.unidentified)}. "
                 "Hold one with jkf.Fixed, or write the model with fewer parameters."
             )
-        if self._uncertainty is None:
+        notes += [f"Warning: {remark}" for remark in self._remarks]
+        if self._no_errors:
             notes.append("No standard errors were computed; pass stderr=True for them.")
         elif self.objective in _ERRORS:
             notes.append(_ERRORS[self.objective])

@@ -1,27 +1,30 @@
 """From one start to a checked minimum.
 
-L-BFGS cannot tell a minimum from a bad scaling or a plateau. The Hessian, which the standard errors need anyway,
-can. So the search goes in rounds: when L-BFGS stops, the Hessian either confirms the point or supplies better
-coordinates for another round.
+L-BFGS cannot tell a minimum from a bad scaling or a plateau. So the search goes in rounds: when L-BFGS stops, the
+verdict either confirms the point, or the curvature supplies better coordinates for another round. Outside a trace
+all of it runs from Python, around compiled steps.
 """
 
-from collections.abc import Callable
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jkf.core.algebra import all_finite, dot, rounding, select
-from jkf.fitting.curvature import Curvature, curvature_at
+from jkf.core.algebra import all_finite
+from jkf.fitting.curvature import Curvature, measure
 from jkf.fitting.lbfgs import lbfgs
-from jkf.fitting.loop import Stop, first_stop, guarded, minimise
+from jkf.fitting.loop import Point, Stop, first_stop, guarded, minimise
+from jkf.fitting.objectives import Objective, unit_of
+from jkf.fitting.verdict import LONGEST_LOG_STEP, NEGLIGIBLE, close_enough, judge
+from jkf.runtime.control import repeat, select
+from jkf.runtime.programs import Program, call, hastily
 
 _ROUNDS = 20
-_LONGEST_LOG_STEP = 3.0  # a longer one could leap over the minimum onto the plateau near a bound
-_CLOSE_ENOUGH = 1e-3  # of log-likelihood, which is 0.045 standard errors
+_OFF_THE_PLATEAU = 30.0  # about one over the root of the curvature where a walk from a bound ends
 
 
 class Solution(NamedTuple):
@@ -29,92 +32,160 @@ class Solution(NamedTuple):
     value: Float[Array, ""]
     stop: Int[Array, ""]
     steps: Int[Array, ""]
-    curvature: Any  # None where the Hessian is not wanted
+    curvature: Curvature
+    on_bound: Bool[Array, " k"]
 
 
-class Solver(NamedTuple):
-    """`unit(value)` is the change in the objective that counts like one unit of log-likelihood."""
-
-    objective: Callable[[Array], Array]
-    unit: Callable[[Array], Array]
+class Settings(NamedTuple):
     logarithmic: np.ndarray
+    measured: np.ndarray  # the coordinates whose curvature is measured: all, unless they are too many
     optimizer: optax.GradientTransformation | None
     max_steps: int
-    use_hessian: bool
-    ticket: Any
+    bar: Any
 
-    def tolerance(self, value: Array) -> Array:
-        return rounding() ** 0.7 * self.unit(value)
+
+class _Round(NamedTuple):
+    best: Solution
+    start: Float[Array, " size"]
+    axes: Float[Array, "k k"]
+    number: Any
+    retried: Any
+    going: Any
+
+
+class Solver:
+    def __init__(self, objective: Objective, settings: Settings, traced: bool):
+        self.objective, self.settings, self.traced = objective, settings, traced
+        self.xp: Any = jnp if traced else np
+        self.observations = objective.batches.observed()
+        self.whole = len(settings.measured) == len(settings.logarithmic)
+
+    def unit(self, value: Array) -> Array:
+        return unit_of(self.objective.kind, value, self.observations).astype(value.dtype)
+
+    def evaluate(self, theta: Array) -> Point:
+        value, grad, _ = self.objective.evaluate(theta, not self.traced)
+        return Point(theta, self.xp.asarray(value), self.xp.asarray(grad))
 
     def solve(self, theta: Float[Array, " size"]) -> Solution:
-        evaluate = jax.jit(jax.value_and_grad(self.objective))  # traced once, for the loop and for the Hessian
-        if self.optimizer is None and self.use_hessian:
-            return self._judged(self._rounds(evaluate, theta))
-        if self.optimizer is None:
-            method = self._lbfgs(lambda step: step, False)
-        else:
-            method = guarded(self.optimizer, self.objective, self.tolerance)
-        point, stop, steps = minimise(evaluate, theta, method, self.max_steps, self.ticket)
-        if not self.use_hessian:
-            return Solution(point.x, point.value, stop, steps, None)
-        return self._judged(
-            Solution(point.x, point.value, stop, steps, curvature_at(evaluate, point.x, self.logarithmic))
+        optimizer, max_steps, bar = self.settings[2:]
+        if optimizer is None:
+            return self._rounds(theta, max_steps, -np.inf, bar)
+        method: Any = guarded(optimizer, self.objective, lambda value: NEGLIGIBLE() * self.unit(value))
+        if not self.traced:
+            method = _compiled(method, theta)
+        point, stop, steps = minimise(lambda x: self.evaluate(x)[1:], theta, method, max_steps, self.traced, bar)
+        # The user's optimiser has converged if ours, going on from its best point, finds next to nothing more.
+        enough = point.value - close_enough(self.unit(point.value))
+        check = self._rounds(point.x, 200 + 20 * len(theta), enough, None)
+        confirmed = (check.stop == int(Stop.CONVERGED)) & (check.value >= enough)
+        return select(confirmed, check, check._replace(theta=point.x, value=point.value, stop=stop))._replace(
+            steps=steps
         )
 
-    def _lbfgs(self, displacement: Callable[[Array], Array], newton: Any) -> optax.GradientTransformationExtraArgs:
-        def reach(step: Array) -> Array:
-            return jnp.where(self.logarithmic, jnp.abs(displacement(step)), 0).max() / _LONGEST_LOG_STEP
+    def _rounds(self, theta: Array, max_steps: int, enough: Any, bar: Any) -> Solution:
+        xp, measured, logarithmic = self.xp, self.settings.measured, self.settings.logarithmic
+        blank = Curvature.blank(theta[measured])
 
-        return lbfgs(self.tolerance, reach, newton, memory_size=int(np.clip(3 * len(self.logarithmic), 10, 40)))
+        def another(last: _Round) -> _Round:
+            best = last.best
+            budget = max_steps - best.steps
+            budget = xp.minimum(budget, 60 + 10 * len(theta)) if self.whole else budget
+            point, stop, steps = self._descend(last, budget, enough, bar)
+            steps, unit = best.steps + steps, self.unit(point.value)
+            margin = 100 * NEGLIGIBLE() * unit
+            gained = point.value < best.value - margin / 10
 
-    def _rounds(self, evaluate: Callable[[Array], tuple[Array, Array]], theta: Array) -> Solution:
-        size = len(theta)
+            def partly(x: Array) -> Point:
+                there = self.evaluate(self._placed(point.x, x))
+                return Point(x, there.value, there.grad[measured] + 0 * there.value)  # NaN if the value is
 
-        def another(carry: tuple[Solution, Array, Array, Array]) -> tuple[Solution, Array, Array, Array]:
-            best, start, number, _ = carry
-            axes = best.curvature.whitening()
-            axes = jnp.where(all_finite(axes), axes, jnp.eye(size))
+            part = Point(point.x[measured], xp.where(point.value < enough, np.nan, point.value), point.grad[measured])
+            at = measure(self.traced, lambda x: partly(x).grad, part, logarithmic[measured], unit)
+            verdict = judge(self.traced, partly, part, at, logarithmic[measured], unit)
+            # Where most of the curvature is unknown, a fresh search has to find nothing more.
+            ended = (stop == int(Stop.CONVERGED)) | (stop == int(Stop.STALLED))
+            stationary = at.decrement() < margin if self.whole else ~gained
+            converged = verdict.converged & (self.whole | (ended & (point.value > best.value - close_enough(unit))))
+            stop = first_stop((converged, Stop.CONVERGED), (ended, Stop.STALLED), (True, stop))
 
-            def in_axes(z: Array) -> tuple[Array, Array]:
-                value, grad = evaluate(start + dot(axes, z))
-                return value, dot(grad, axes)
+            shares = xp.where(converged & stationary & self.whole, at.slopes * at.inverses(), 0)  # a last Newton step
+            x, value = self._placed(point.x, part.x - at.axes @ shares), point.value - at.slopes @ shares / 2
+            found = Solution(x, value, stop, steps, at, verdict.on_bound)
+            kept = (last.number == 0) | (point.value <= best.value + margin)
 
-            budget = jnp.minimum(60 + 10 * size, self.max_steps - best.steps)
-            method = self._lbfgs(lambda step: dot(axes, step), number > 0)
-            point, stop, steps = minimise(in_axes, jnp.zeros(size), method, budget, self.ticket)
-            theta, steps = start + dot(axes, point.x), best.steps + steps
-            found = Solution(theta, point.value, stop, steps, curvature_at(evaluate, theta, self.logarithmic))
+            retry = verdict.loose & xp.logical_not(last.retried)
+            jump = verdict.better | retry
+            going = kept & (jump | (gained & ~stationary)) & (steps < max_steps) & (last.number + 1 < _ROUNDS)
+            axes = xp.where(jump & at.levelling, _OFF_THE_PLATEAU * blank.axes / xp.sqrt(at.unit), at.whitening())
+            return _Round(
+                select(kept, found, best._replace(steps=steps)),
+                self._placed(point.x, xp.where(jump, verdict.lead, part.x)),
+                xp.where(at.finite & all_finite(axes), axes, blank.axes),
+                last.number + 1,
+                last.retried | retry,
+                going & (point.value >= enough),
+            )
 
-            margin = 100 * self.tolerance(found.value)
-            stationary, saddle = found.curvature.decrement() < margin, found.curvature.saddle
-            gained = found.value < best.value - margin / 10
-            done = (stationary & ~saddle) | ~gained | (steps >= self.max_steps) | (number + 1 >= _ROUNDS)
-            stuck = saddle & (found.curvature.decrement() < _CLOSE_ENOUGH * self.unit(found.value))
-            start = theta + jnp.where(stuck, self._escape(found), 0)
-            best = select((number == 0) | (found.value <= best.value + margin), found, best._replace(steps=steps))
-            return best, start, number + 1, done
+        nothing = Solution(theta, theta.dtype.type(np.inf), first_stop(), np.int32(0), blank, blank.levelling)
+        return repeat(
+            self.traced, lambda last: last.going, another, _Round(nothing, theta, blank.axes, 0, False, True)
+        ).best
 
-        zero, ones = jnp.zeros((), jnp.int32), jnp.ones(size)
-        neutral = Curvature(0 * ones, ones, ones, jnp.eye(size), jnp.zeros(()), jnp.zeros(size, bool))
-        nothing = Solution(theta, jnp.full((), jnp.inf, theta.dtype), first_stop(), zero, neutral)
-        return jax.lax.while_loop(lambda carry: ~carry[3], another, (nothing, theta, zero, jnp.zeros((), bool)))[0]
+    def _placed(self, theta: Array, part: Array) -> Array:
+        """`theta` with these values in the measured coordinates."""
+        if self.whole:
+            return part.astype(theta.dtype)
+        chosen = np.arange(len(theta))[:, None] == self.settings.measured
+        return self.xp.where(chosen.any(1), part[chosen.argmax(1)], theta).astype(theta.dtype)
 
-    def _escape(self, solution: Solution) -> Float[Array, " size"]:
-        """A step down the negative curvature of a saddle or a plateau, long enough to gain about one unit."""
-        step = solution.curvature.whitening()[:, 0] * jnp.sqrt(self.unit(solution.value))
-        step *= jnp.where(dot(step, solution.curvature.grad) > 0, -1, 1)
-        return jnp.where(self.logarithmic, jnp.sign(step) * jnp.log1p(jnp.abs(step) + step**2), step)
+    def _descend(self, last: _Round, budget: Any, enough: Any, bar: Any) -> tuple[Point, Any, Any]:
+        """One run of L-BFGS, in the round's coordinates if all were measured."""
+        start, axes, logarithmic = last.start, last.axes, self.settings.logarithmic
+        pull = (lambda grad: grad @ axes) if self.whole else (lambda grad: grad)
 
-    def _judged(self, solution: Solution) -> Solution:
-        """Let the Hessian, not the optimiser, say whether the search converged."""
-        curvature, stop = solution.curvature, solution.stop
-        close = curvature.decrement() < max(_CLOSE_ENOUGH, 100 * rounding() ** 0.7) * self.unit(solution.value)
-        # An objective that reaches zero has no unit; there the length of the Newton step has to decide.
-        close |= jnp.abs(curvature.newton_step()).max() < rounding() ** 0.6
-        stop = first_stop(
-            (stop == int(Stop.BAD_START), stop),
-            (close & ~curvature.saddle, Stop.CONVERGED),
-            (stop == int(Stop.CONVERGED), Stop.STALLED),
-            (True, stop),
+        def place(z: Array) -> Array:
+            return start + (axes @ z if self.whole else z)
+
+        def evaluate(z: Array) -> tuple[Array, Array]:
+            _, value, grad = self.evaluate(place(z))
+            return value, pull(grad)
+
+        reach = axes * logarithmic[:, None] if self.whole else logarithmic.astype(start.dtype)
+        zero, one = (self.unit(start.dtype.type(value)) for value in (0, 1))  # The unit is affine in the value's size.
+        terms = jax.device_put((reach, self.xp.stack([zero, one - zero]), self.whole & (last.number > 0)))
+        method: Any = optax.GradientTransformation(
+            *(functools.partial(part(not self.traced), *terms) for part in (_init, _update))
         )
-        return solution._replace(stop=stop)
+        (z, value, grad), stop, steps = minimise(evaluate, 0 * start, method, budget, self.traced, bar, enough)
+        grad = self.xp.linalg.solve(axes.T, grad) if self.whole and self.traced else grad
+        return (
+            Point(place(z), value, grad) if self.traced else self.evaluate(place(z))._replace(value=value),
+            stop,
+            steps,
+        )
+
+
+def _lbfgs(reach: Array, units: Array, newton: Array) -> optax.GradientTransformationExtraArgs:
+    def longest(step: Array) -> Array:
+        return jnp.abs(reach @ step if reach.ndim == 2 else reach * step).max() / LONGEST_LOG_STEP
+
+    memory = int(np.clip(3 * len(reach), 10, 40))
+    return lbfgs(lambda value: NEGLIGIBLE() * (units[0] + units[1] * jnp.abs(value)), longest, newton, memory)
+
+
+@hastily
+def _init(reach: Array, units: Array, newton: Array, x: Array) -> Any:
+    return _lbfgs(reach, units, newton).init(x)
+
+
+@hastily
+def _update(reach: Array, units: Array, newton: Array, grad: Array, search: Any, x: Array, *, value: Array) -> Any:
+    return _lbfgs(reach, units, newton).update(grad, search, x, value=value)
+
+
+def _compiled(method: optax.GradientTransformationExtraArgs, x: Array) -> Any:
+    """A transformation whose compiled code is found by what it computes, so that a new `optax.adam` reuses it."""
+    start = call(Program(method.init, x), x)
+    update = Program(lambda grad, search, x, value: method.update(grad, search, x, value=value), x, start, x, x[0])
+    return optax.GradientTransformation(lambda _: start, lambda *given, value: call(update, *given, value))  # type: ignore[arg-type]

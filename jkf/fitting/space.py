@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jkf.fitting.constraints import Constraint, Fixed, Free
-from jkf.models.base import replaced
-from jkf.runtime.arrays import is_pandas, shape_error
-from jkf.runtime.packed import Packed
+from jkf.runtime.arrays import device, float_type, is_pandas, shape_error
+from jkf.runtime.control import namespace
+from jkf.runtime.packed import Module, Packed, replaced
 
 
 def _is_constraint(node: Any) -> bool:
@@ -37,7 +37,7 @@ def _constrained(params: Any, scaled: bool = True) -> Any:
     return jax.tree_util.tree_map_with_path(wrap, params, is_leaf=stop)
 
 
-class Space(eqx.Module):
+class Space(Module):
     """The user's `params`: its constraints, and the tree that they hang in."""
 
     constraints: list[Constraint]
@@ -54,6 +54,16 @@ class Space(eqx.Module):
         if not self.constraints or not self.size:
             raise ValueError("params has nothing to fit: give at least one number that is not Fixed.")
 
+    @classmethod
+    def restored(cls, params: Any, kept: dict[str, tuple[Constraint, np.ndarray]]) -> tuple["Space | None", Any]:
+        """The space and the point of a saved fit, from each name's constraint and coordinates, if it has them all."""
+        if not kept or not kept.keys() <= {_name(path) for path, _ in jax.tree.leaves_with_path(params)}:
+            return None, None
+        space = cls(jax.tree.map_with_path(lambda path, leaf: kept.get(_name(path), (leaf,))[0], params))
+        if set(space.names) != kept.keys():
+            return None, None
+        return space, device(np.concatenate([kept[name][1] for name in space.names]))
+
     @property
     def logarithmic(self) -> np.ndarray:
         return np.concatenate([constraint.logarithmic() for constraint in self.constraints])
@@ -63,7 +73,8 @@ class Space(eqx.Module):
         return len(self.logarithmic)
 
     def origin(self) -> Float[Array, " size"]:
-        return jnp.concatenate([constraint.origin() for constraint in self.constraints])
+        parts = [constraint.origin() for constraint in self.constraints]
+        return namespace(parts).concatenate(parts).astype(float_type())
 
     def tree(self, leaves: list[Any]) -> Any:
         """A pytree shaped like `params`, from one array for each constraint."""
@@ -71,11 +82,18 @@ class Space(eqx.Module):
         filled = dict(zip(self.places, leaves, strict=True))
         return jax.tree.unflatten(structure, [filled.get(i, other) for i, other in enumerate(others)])
 
+    def parts(self, params: Any) -> list[Any]:
+        """What a pytree shaped like `params` holds in the place of each constraint."""
+        structure: Any = jax.tree.structure(self.frame.unpack())
+        nodes = structure.flatten_up_to(params)
+        return [nodes[i] for i in self.places]
+
     def leaves(self, theta: Float[Array, " size"]) -> list[Array]:
-        ends = np.cumsum([len(constraint.logarithmic()) for constraint in self.constraints])
-        return [
-            constraint.at(part) for constraint, part in zip(self.constraints, jnp.split(theta, ends[:-1]), strict=True)
-        ]
+        return [constraint.at(part) for constraint, part in zip(self.constraints, self.coordinates(theta), strict=True)]
+
+    def coordinates(self, theta: Any) -> list[Array]:
+        """Those of each constraint."""
+        return namespace(theta).split(theta, np.cumsum([len(kind.logarithmic()) for kind in self.constraints])[:-1])
 
     def at(self, theta: Float[Array, " size"]) -> Any:
         return self.tree(self.leaves(theta))
@@ -89,7 +107,7 @@ class Space(eqx.Module):
 
     def split(self, entries: Array) -> list[Array]:
         ends = np.cumsum([constraint.value.size for constraint in self.constraints])
-        parts = jnp.split(entries, ends[:-1])
+        parts = namespace(entries).split(entries, ends[:-1])
         return [part.reshape(constraint.value.shape) for constraint, part in zip(self.constraints, parts, strict=True)]
 
     def labels(self) -> tuple[str, ...]:
@@ -106,18 +124,13 @@ class Space(eqx.Module):
 
     def restarted(self, params: Any) -> "Space":
         """The same constraints, started at the values in `params`. Fixed values stay as they are."""
-        structure: Any = jax.tree.structure(self.frame.unpack())
         try:
-            nodes = structure.flatten_up_to(params)
+            nodes = self.parts(params)
         except ValueError as error:
             raise ValueError(f"each of starts must have the structure of params, but: {error}") from None
         constraints = []
-        for name, old, i in zip(self.names, self.constraints, self.places, strict=True):
-            new = (
-                old
-                if isinstance(old, Fixed)
-                else old.restarted(nodes[i].value if _is_constraint(nodes[i]) else nodes[i])
-            )
+        for name, old, node in zip(self.names, self.constraints, nodes, strict=True):
+            new = old if isinstance(old, Fixed) else old.restarted(node.value if _is_constraint(node) else node)
             if new.value.shape != old.value.shape:
                 raise shape_error(f"{name} in starts", new.value.shape, old.value.shape, "match params")
             constraints.append(new)

@@ -1,6 +1,8 @@
-"""Pytrees as versioned JSON. Loading builds arrays, plain containers and listed named tuples, and runs no code."""
+"""Pytrees as versioned JSON. Loading builds arrays, plain containers and named tuples, and runs no code."""
 
+import collections
 import contextlib
+import functools
 import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -12,12 +14,12 @@ import numpy as np
 
 from jkf.io.atomic import PathLike, replacing
 
-VERSION = 1
+VERSION = 2
 _DTYPES = ("bool", "int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "uint64", "float32", "float64")
 
 
-def encode(node: Any, known: Mapping[str, type]) -> Any:
-    """A node that is neither plain nor `known` keeps only its arrays, under their paths."""
+def encode(node: Any, known: Mapping[str, type], named: bool = False) -> Any:
+    """A node that is neither plain nor `known`, nor with `named` a named tuple, keeps its arrays under their paths."""
     if node is None or isinstance(node, bool | int | str):
         return node
     if eqx.is_array(node) or isinstance(node, float):
@@ -25,15 +27,17 @@ def encode(node: Any, known: Mapping[str, type]) -> Any:
         values = [value if np.isfinite(value) else str(value) for value in array.ravel().tolist()]  # JSON has no NaN
         return {"dtype": array.dtype.name, "shape": array.shape, "values": values}
     if type(node) in (list, tuple):
-        return {type(node).__name__: [encode(item, known) for item in node]}
+        return {type(node).__name__: [encode(item, known, named) for item in node]}
     if isinstance(node, dict) and all(isinstance(key, str | int) for key in node):
-        return {"dict": [[key, encode(value, known)] for key, value in node.items()]}
+        return {"dict": [[key, encode(value, known, named)] for key, value in node.items()]}
     for name, kind in known.items():
         if type(node) is kind:
             return {
                 "kind": name,
-                "fields": {field: encode(value, known) for field, value in cast(Any, node)._asdict().items()},
+                "fields": {field: encode(value, known, named) for field, value in cast(Any, node)._asdict().items()},
             }
+    if named and isinstance(node, tuple) and hasattr(node, "_asdict"):
+        return {"named": type(node).__name__, "entries": encode(node._asdict(), known, named)}
     return encode(arrays_by_path(node), known)
 
 
@@ -56,7 +60,16 @@ def decode(node: Any, known: Mapping[str, type]) -> Any:
             return {key: decode(value, known) for key, value in pairs}
         case {"kind": name, "fields": fields}:
             return known[name](**{field: decode(value, known) for field, value in fields.items()})
+        case {"named": name, "entries": entries}:
+            fields = decode(entries, known)
+            return _named_tuple(name, tuple(fields))(**fields)
     raise ValueError(f"it holds {str(node)[:60]}")
+
+
+@functools.cache
+def _named_tuple(name: str, fields: tuple[str, ...]) -> type:
+    """It stands in for a class of the user's. The names have to be plain identifiers."""
+    return collections.namedtuple(name, fields)
 
 
 def write_document(path: PathLike, kind: str, contents: dict[str, Any]) -> None:
@@ -74,8 +87,10 @@ def document(path: PathLike, kind: str) -> Iterator[dict[str, Any]]:
         raise ValueError(f"{path} is not complete JSON ({error}). Pass a file that jkf saved.") from None
     if not isinstance(contents, dict) or contents.get("format") != kind:
         raise ValueError(f"{path} does not have the format {kind!r}. Use load_fit for a fit, load_state for a state.")
-    if contents.get("version") != VERSION:
-        raise ValueError(f"{path} has format version {contents.get('version')}, and this jkf reads {VERSION}. Upgrade.")
+    if contents.get("version") not in range(1, VERSION + 1):
+        raise ValueError(
+            f"{path} has format version {contents.get('version')}, and this jkf reads up to {VERSION}. Upgrade."
+        )
     try:
         yield contents
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:

@@ -9,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jkf.core.algebra import Factor
-from jkf.core.gaussian import Belief
+from jkf.core.diffuse import with_evidence
+from jkf.core.gaussian import Belief, Evidence
 from jkf.filters.bucy import BucyState
-from jkf.filters.gaussian import FilterState
-from jkf.fitting.curvature import Uncertainty
+from jkf.filters.state import FilterState
+from jkf.fitting import constraints
 from jkf.fitting.result import Fit
+from jkf.fitting.space import Space
+from jkf.fitting.uncertainty import Uncertainty
 from jkf.io.atomic import PathLike
 from jkf.io.documents import arrays_by_path, decode, document, encode, write_document
 from jkf.recursive.arx import Lags
@@ -23,8 +26,9 @@ from jkf.recursive.joint import JointState
 from jkf.recursive.mekf import Sensitivity
 from jkf.recursive.rels import RELSState
 from jkf.recursive.rls import RLSState
-from jkf.runtime.arrays import float_type, is_traced
-from jkf.runtime.packed import Packed
+from jkf.runtime.arrays import float_type, is_traced, on_device
+from jkf.runtime.labels import Labels, attach, attached
+from jkf.runtime.packed import Packed, replaced
 from jkf.runtime.record import Sample
 
 # These names, and the fields of these classes, are the file format. Changing one takes a new version and a migration.
@@ -40,12 +44,14 @@ _STATES: dict[str, type] = {
 }
 _KNOWN = _STATES | {
     "belief": Belief,
+    "evidence": Evidence,
     "factor": Factor,
     "sample": Sample,
     "window": Window,
     "sensitivity": Sensitivity,
     "uncertainty": Uncertainty,
 }
+_CONSTRAINTS = {name: getattr(constraints, name) for name in "Free Positive Bounded Covariance Stable Fixed".split()}
 _FIT_FIELDS = (
     "names",
     "objective",
@@ -67,6 +73,7 @@ def save_fit(fit: Fit, path: PathLike) -> None:
     if not isinstance(fit, Fit) or is_traced(fit):
         raise TypeError(f"fit must be a result of jkf.fit, outside jit, but is a {type(fit).__name__}.")
     fields = {name.lstrip("_"): getattr(fit, name) for name in ("params", "stderr", *_FIT_FIELDS)}
+    fields |= {"diffuse": fit._diffuse, "remarks": fit._remarks, "constraints": _constraints_of(fit)}
     write_document(path, "jkf fit", {name: encode(value, _KNOWN) for name, value in fields.items()})
 
 
@@ -78,8 +85,38 @@ def load_fit(path: PathLike, build: Callable[[Any], Any] | None = None, *, like:
     """
     with document(path, "jkf fit") as saved:
         fields = {name: decode(saved[name.lstrip("_")], _KNOWN) for name in ("params", "stderr", *_FIT_FIELDS)}
-    trees: dict[str, Any] = {f"_{name}": Packed(_shaped(fields.pop(name), like)) for name in ("params", "stderr")}
-    return Fit(**fields, **trees, _build=None if build is None else Packed(build))
+        # Version 1 has none of these.
+        diffuse, remarks, kept = (decode(saved.get(name), _KNOWN) for name in ("diffuse", "remarks", "constraints"))
+        kept = {name: _constraint(**entry) for name, entry in (kept or {}).items()}
+    params, stderr = (_shaped(on_device(fields.pop(name)), like) for name in ("params", "stderr"))
+    space, theta = Space.restored(params, kept)
+    return Fit(
+        **fields,
+        _params=Packed(params),
+        _stderr=Packed(stderr),
+        _build=None if build is None else Packed(build),
+        _space=space,
+        _theta=theta,
+        _diffuse=diffuse,
+        _remarks=remarks or (),
+    )
+
+
+def _constraints_of(fit: Fit) -> dict[str, Any] | None:
+    """Each parameter's constraint and coordinates, from which a later fit goes on."""
+    if fit._space is None or fit.cost.ndim:
+        return None
+    parts = zip(fit._space.names, fit._space.constraints, fit._space.coordinates(np.asarray(fit._theta)), strict=True)
+    return {
+        name: {"kind": type(kind).__name__, "fields": dict(sorted(vars(kind).items())), "theta": theta}
+        for name, kind, theta in parts
+    }
+
+
+def _constraint(kind: str, fields: dict[str, Any], theta: np.ndarray) -> tuple[Any, np.ndarray]:
+    if fields.keys() != _CONSTRAINTS[kind].__dataclass_fields__.keys():
+        raise ValueError(f"a {kind} has the fields {list(fields)}")
+    return replaced(object.__new__(_CONSTRAINTS[kind]), **on_device(fields)), theta
 
 
 def _shaped(tree: Any, like: Any) -> Any:
@@ -103,16 +140,53 @@ def _shaped(tree: Any, like: Any) -> Any:
 
 def save_state(state: Any, path: PathLike) -> None:
     """Write the state of any filter or estimator as JSON, whole or not at all."""
-    if type(state) not in _STATES.values() or is_traced(state):
+    if not _is_state(state) or is_traced(state):
         raise TypeError(f"state must be a state, such as result.state, outside jit, but is a {type(state).__name__}.")
-    write_document(path, "jkf state", {"state": encode(state, _KNOWN)})
+    write_document(
+        path, "jkf state", {"state": encode(state, _KNOWN, named=True), "labels": encode(_labels_of(state), _KNOWN)}
+    )
+
+
+def _is_state(node: Any) -> bool:
+    """One of jkf's, or a user's own named tuple that holds nothing that the file would lose."""
+    if type(node).__module__.startswith("jkf.") or not hasattr(node, "_asdict"):
+        return type(node) in _STATES.values()
+    return not any(
+        isinstance(part, eqx.Module) for part in jax.tree.leaves(node, lambda part: isinstance(part, eqx.Module))
+    )
+
+
+def _labels_of(state: Any) -> tuple[Any, ...] | None:
+    if (labels := attached(getattr(state, "k", None))) is None:
+        return None
+    return *(
+        names if names and all(type(name) in (str, int) for name in names) else None for names in labels[:2]
+    ), labels.timed
 
 
 def load_state(path: PathLike) -> Any:
     """Read a saved state, for `step` or for `run(..., state=state)` of the same filter."""
     with document(path, "jkf state") as saved:
         state = decode(saved["state"], _KNOWN)
-        kinds = {leaf.dtype.name for leaf in jax.tree.leaves(state) if leaf.dtype.kind == "f"}
+        labels = Labels(*decode(saved.get("labels"), _KNOWN) or ())
+        kinds = {leaf.dtype.name for leaf in map(np.asarray, jax.tree.leaves(state)) if leaf.dtype.kind == "f"}
     if kinds - {np.dtype(float_type()).name}:
         raise ValueError(f"{path} was saved in {kinds.pop()} and would not resume alike. Set jax_enable_x64 as it was.")
-    return jax.device_put(state)
+    state = jax.device_put(_with_evidence(state) if saved["version"] == 1 else state)
+    if any(labels):
+        attach(getattr(state, "k", None), labels)
+    return state
+
+
+def _with_evidence(state: Any) -> Any:
+    """Version 1 settled each diffuse direction at once. What it left is a belief that has no evidence yet.
+
+    A joint filter linearises at its estimate, and so goes on as before.
+    """
+
+    def is_belief(node: Any) -> bool:
+        return isinstance(node, Belief)
+
+    if isinstance(state, JointState):
+        return state
+    return jax.tree.map(lambda node: with_evidence(node) if is_belief(node) else node, state, is_leaf=is_belief)

@@ -7,7 +7,7 @@ import numpy as np
 from jkf.core.gaussian import Gaussian
 from jkf.models.continuous import ContinuousLinearModel
 from jkf.models.linear import LinearModel
-from jkf.models.matrices import check_constant
+from jkf.models.varying import check_constant
 from jkf.runtime.arrays import positive
 
 

@@ -1,12 +1,12 @@
 """The ARMAX model in state-space form."""
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jkf.models.initial import Initial
+from jkf.models.initial import Initial, well_separated
 from jkf.models.linear import LinearModel
 from jkf.runtime.arrays import Numbers, finite, positive, shape_error, whole
+from jkf.runtime.control import namespace
 
 
 def armax_model(
@@ -24,23 +24,26 @@ def armax_model(
     `A = 1 + a[0] q⁻¹ + …`, `C = 1 + c[0] q⁻¹ + …` and `B = q⁻ⁿᵏ (b[0] + b[1] q⁻¹ + …)`. With several inputs, `b` has
     one row for each. The diffuse start conditions on the first samples, and so suits any operating point.
     """
-    a, b, c = _coefficients("a", a, 1), jnp.atleast_2d(_coefficients("b", b, 2)), _coefficients("c", c, 1)
+    xp = namespace(a, b, c)
+    a, b, c = _coefficients("a", a, 1), xp.atleast_2d(_coefficients("b", b, 2)), _coefficients("c", c, 1)
     delay = whole("nk", nk, 0) if b.size else 0
     n = max(len(a), len(c), b.shape[1] + delay - 1, 1)
-    a, c = jnp.pad(a, (0, n - len(a))), jnp.pad(c, (0, n - len(c)))
+    a, c = xp.pad(a, (0, n - len(a))), xp.pad(c, (0, n - len(c)))
     inputs = {}
     if b.size:
-        b = jnp.pad(b, [(0, 0), (delay, n + 1 - delay - b.shape[1])]).T
+        b = xp.pad(b, [(0, 0), (delay, n + 1 - delay - b.shape[1])]).T
         inputs = {"B": b[1:] - a[:, None] * b[0], "D": b[:1]}
     first, variance = np.eye(n)[0], positive("variance", variance)
     A = np.eye(n, k=1) - a[:, None] * first
+    # In this form each sample sees the next state with the weight one.
+    initial = well_separated(n) if isinstance(initial, str) and initial == "diffuse" else initial
     return LinearModel(
         A=A, C=first, G=(c - a)[:, None], Q=variance, R=variance, S=variance, d=offset, initial=initial, **inputs
     )
 
 
 def _coefficients(name: str, value: Numbers, most_axes: int) -> Array:
-    array = jnp.atleast_1d(finite(name, value))
+    array = namespace(value).atleast_1d(finite(name, value))
     if array.ndim > most_axes:
         raise shape_error(name, array.shape, f"(n{name},)", "list the polynomial's coefficients")
     return array

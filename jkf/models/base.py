@@ -1,30 +1,16 @@
 """What a filter asks of a model: a prior, a transition and a measurement."""
 
 import abc
-import copy
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jkf.core.gaussian import Affine, Belief
+from jkf.core.gaussian import Affine, Belief, Gaussian
 from jkf.runtime.arrays import shape_error
+from jkf.runtime.packed import Module
 from jkf.runtime.record import Record, Sample
-
-
-def replaced(module: Any, **fields: Any) -> Any:
-    """A copy of a module with other values in some fields, without its constructor's checks."""
-    module = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(module, name, value)
-    return module
-
-
-def length_error(name: str, entries: Array, steps: int) -> ValueError:
-    remedy = f"what varies in time has one entry for each of the {steps} steps"
-    return shape_error(name.lstrip("_"), entries.shape, (steps, *entries.shape[1:]), remedy)
-
 
 OPEN_ROOM = 16
 """The entries that a state keeps for an input or output whose size `init` cannot know.
@@ -33,92 +19,86 @@ A user's own scan over `step` needs a state whose shape does not change at the f
 """
 
 
-class Model(eqx.Module):
-    """A state-space model. `move` and `measure` give its equations to first order around a state."""
+class Model(Module):
+    """A state-space model, as an equinox module. A subclass writes `prior`, `move` and `measure`.
 
-    linear: ClassVar[bool] = True
+    A `sample` has the fields `y`, `u` and `t`; `t` is the step where the record has no times. Set `continuous`
+    if a move spans the time between two samples, and `linear` if the two maps hold for every state.
+    """
+
+    linear: ClassVar[bool] = False
     continuous: ClassVar[bool] = False
-    integrates: ClassVar[bool] = False  # by a numerical rule, which `audit` checks
-
-    @property
-    @abc.abstractmethod
-    def states(self) -> int | None: ...
 
     @abc.abstractmethod
-    def prior(self) -> Belief | None:
-        """The belief about `x[0]`, or None while the number of states waits for the first sample."""
+    def prior(self) -> Gaussian | Belief | None:
+        """The distribution of `x[0]`."""
 
     @abc.abstractmethod
     def move(self, x: Float[Array, " n"], sample: Sample, following: Sample) -> Affine:
-        """The state at the following sample. Only continuous-time models look at `following`."""
+        """The next state, to first order around `x`. Only a continuous model may look at `following`."""
 
     @abc.abstractmethod
     def measure(self, x: Float[Array, " n"], sample: Sample) -> Affine:
-        """The output at this sample."""
-
-    @abc.abstractmethod
-    def outputs(self, u: Any, t: Any) -> int:
-        """The number of outputs, given the shapes of one input and one time. Raises if they do not fit."""
+        """The output at this sample, to first order around `x`."""
 
     def difference(self, y: Float[Array, " p"], predicted: Float[Array, " p"]) -> Float[Array, " p"]:
+        """Of two outputs. Override it where they wrap around."""
         return y - predicted
 
-    def innovation(self, y: Array, predicted: Array) -> tuple[Float[Array, " p"], Bool[Array, " p"]]:
-        """The innovation, zero where `y` is missing, and which channels were observed."""
-        observed = ~jnp.isnan(y)
-        return jnp.where(observed, self.difference(jnp.where(observed, y, predicted), predicted), 0), observed
+    def state_difference(self, x: Float[Array, " n"], other: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Of two states."""
+        return x - other
 
-    def draws(self, n: int) -> tuple[int, ...]:
-        """The shape of the standard normal numbers that `draw_move` takes."""
-        return (n,)
+    # What follows serves jkf's own models, and is not part of the public interface.
 
-    def draw_move(self, x: Float[Array, " n"], sample: Sample, following: Sample, normal: Array) -> Float[Array, " n"]:
-        return self.move(x, sample, following).draw(normal)
-
-    def varying(self) -> dict[str, Array]:
-        """The fields that have one entry for each step."""
-        return {}
-
-    def at(self, sample: Sample) -> Self:
-        """The model with its time-varying fields fixed at this sample."""
-        return replaced(self, **sample.entries) if sample.entries else self
-
-    def prepared(self, first: Sample, record: Record | None) -> "Model":
-        """An equivalent model in which the work that is the same for every step has been done."""
-        return self
-
-    def kept(self, sample: Sample) -> Any:
-        """What the next `move` needs of a sample that a filter has taken in."""
-        if self.continuous:
-            return sample._replace(y=None)
-        return sample.y if self.correlated else None
-
-    def blank_sample(self) -> Any:
-        """What a filter holds in place of `kept` while it has none."""
-        return None
-
-    def entries(self, k: int | Array) -> dict[str, Array]:
-        """The time-varying fields at step `k`. Under a trace an overrun cannot raise, so it gives NaN."""
-        return {name: jnp.take(value, k, axis=0, mode="fill") for name, value in self.varying().items()}
-
-    def audit(self, x: Float[Array, "T n"], record: Record) -> None:
-        """Warn if the model's numerical methods are too crude along these states."""
+    @property
+    def states(self) -> int | None:
+        """Their number, or None while it waits for the first sample."""
+        return None if (prior := self.prior()) is None else len(prior.mean)
 
     @property
     def correlated(self) -> bool:
         """Whether `y[k]` tells something about the noise that drives `x[k+1]`."""
         return False
 
-    @property
-    def horizon(self) -> int | None:
-        """The number of steps that the time-varying fields cover."""
-        return next((len(entries) for entries in self.varying().values()), None)
+    def outputs(self, u: Any, t: Any) -> int:
+        """Their number, given the shapes of one input and one time. Raises if they do not fit."""
 
-    def check_time(self, t: Any) -> None:
-        if t is None and self.continuous:
-            raise ValueError("t is missing: a continuous-time model needs the time of each sample.")
+        def maps(u: Any, t: Any) -> dict[str, Affine]:
+            x, sample = jnp.zeros(self.states), Sample(None, u, jnp.zeros((), int) if t is None else t)
+            return {"move": self.move(x, sample, sample), "measure": self.measure(x, sample)}
 
-    def check_length(self, steps: int) -> None:
-        for name, entries in self.varying().items():
-            if len(entries) != steps:
-                raise length_error(name, entries, steps)
+        found = jax.eval_shape(maps, u, t)
+        for name, affine in found.items():
+            if not isinstance(affine, Affine):
+                raise TypeError(f"{name} must return a jkf.Affine, but returned a {type(affine).__name__}.")
+            rows = self.states if name == "move" else affine.mean.size
+            shapes, wanted = tuple(part.shape for part in affine), ((rows,), (rows, self.states))
+            if shapes[:2] != wanted or shapes[2] not in ((rows,), (rows, rows)):
+                remedy = "return a mean, its matrix of slopes, and a covariance or its diagonal"
+                raise shape_error(f"what {name} returns", shapes, (*wanted, (rows, rows)), remedy)  # type: ignore[arg-type]
+        return found["measure"].mean.size
+
+    def varying(self) -> dict[str, Array]:
+        """The fields that have one entry for each step."""
+        return {}
+
+    def prepared(self, first: Sample, record: Record | None) -> "Model":
+        """An equivalent model in which the work that is the same for every step has been done."""
+        return self
+
+    def blank_sample(self) -> Any:
+        """What the next move needs of the last sample, before there is one."""
+        return Sample(None, jnp.zeros(OPEN_ROOM), jnp.full((), jnp.nan, float)) if self.continuous else None
+
+
+def innovation(model: Model, y: Array, predicted: Array) -> tuple[Float[Array, " p"], Bool[Array, " p"]]:
+    """The innovation, zero where `y` is missing, and which channels were observed."""
+    observed = ~jnp.isnan(y)
+    return jnp.where(observed, model.difference(jnp.where(observed, y, predicted), predicted), 0), observed
+
+
+def checked_outputs(model: Model, u: Any, t: Any) -> int:
+    if t is None and model.continuous:
+        raise ValueError("t is missing: a continuous-time model needs the time of each sample.")
+    return model.outputs(u, t)

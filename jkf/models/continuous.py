@@ -7,15 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jkf.core.algebra import dot, select
+from jkf.core.algebra import dot
 from jkf.core.exponential import Flow, flow
 from jkf.core.gaussian import Affine
 from jkf.core.riccati import continuous_lyapunov
-from jkf.models.base import replaced
 from jkf.models.initial import Initial
 from jkf.models.linear import LinearModel
 from jkf.models.matrices import MatrixModel, input_term
+from jkf.models.varying import at, check_length, entries, horizon
 from jkf.runtime.arrays import Numbers, choice, device, finite, is_traced, refuse, shape_error
+from jkf.runtime.control import select
+from jkf.runtime.packed import replaced
 from jkf.runtime.record import Record, Sample
 
 
@@ -51,15 +53,15 @@ class ContinuousLinearModel(MatrixModel):
 
     def blank_sample(self) -> Sample:
         return Sample(
-            None, jnp.zeros(self.inputs) if self.inputs else None, jnp.full((), jnp.nan, float), self.entries(0)
+            None, jnp.zeros(self.inputs) if self.inputs else None, jnp.full((), jnp.nan, float), entries(self, 0)
         )
 
     def drift(self, x: Float[Array, " n"], sample: Sample) -> Affine:
-        now = self.at(sample)
+        now = at(self, sample)
         return Affine(dot(now.A, x) + input_term(now.B, sample.u, now.c), now.A, now.state_noise())
 
     def move(self, x: Float[Array, " n"], sample: Sample, following: Sample) -> Affine:
-        now, dt = self.at(sample), following.t - sample.t
+        now, dt = at(self, sample), following.t - sample.t
         if self._even is None:
             step = flow(now.A, now.state_noise(), dt)
         else:
@@ -70,9 +72,9 @@ class ContinuousLinearModel(MatrixModel):
         return Affine(mean, step.matrix, step.noise)
 
     def prepared(self, first: Sample, record: Record | None) -> "ContinuousLinearModel":
-        if record is None or record.t is None or not record.even or self.varying().keys() & {"A", "G", "Q"}:
+        if record is None or record.interval is None or self.varying().keys() & {"A", "G", "Q"}:
             return self
-        return replaced(self, _even=flow(self.A, self.state_noise(), record.t[1] - record.t[0]))
+        return replaced(self, _even=flow(self.A, self.state_noise(), record.interval))
 
     def _arguments(self) -> list[str]:
         return [*super()._arguments(), "hold"]
@@ -98,7 +100,7 @@ def discretize(model: ContinuousLinearModel, dt: Numbers, method: str = "exact")
             "dt", (dt < 0) if exact else (dt <= 0), dt, f"an interval must be {'at least' if exact else 'above'} zero"
         )
     if dt.ndim:
-        model.check_length(len(dt))
+        check_length(model, len(dt))
     fields = {name: getattr(model, name.replace("R", "_R")) for name in ("C", "D", "R", "d", "initial")}
     if model.hold == "linear" and model.D is not None:
         fields["D"] = jnp.concatenate([model.D, jnp.zeros_like(model.D)], axis=-1)
@@ -107,8 +109,8 @@ def discretize(model: ContinuousLinearModel, dt: Numbers, method: str = "exact")
 
 @eqx.filter_jit
 def _sampled(model: ContinuousLinearModel, dt: Array, exact: bool) -> dict[str, Any]:
-    def one(entries: dict[str, Array], dt: Array) -> dict[str, Any]:
-        now = replaced(model, **entries)
+    def one(fields: dict[str, Array], dt: Array) -> dict[str, Any]:
+        now = replaced(model, **fields)
         step = flow(now.A, now.state_noise(), dt)
         B, c, G = (None if M is None else dot(step.held, M) for M in (now.B, now.c, now.G))
         if B is not None and model.hold == "linear":
@@ -116,6 +118,6 @@ def _sampled(model: ContinuousLinearModel, dt: Array, exact: bool) -> dict[str, 
         noise = {"Q": step.noise} if exact else {"G": step.held if G is None else G, "Q": now.Q / dt, "R": now.R / dt}
         return {"A": step.matrix, "B": B, "c": c} | noise
 
-    if not dt.ndim and model.horizon is None:
+    if not dt.ndim and horizon(model) is None:
         return one({}, dt)
-    return jax.vmap(one)(model.varying(), jnp.broadcast_to(dt, dt.shape or (model.horizon or 1,)))
+    return jax.vmap(one)(model.varying(), jnp.broadcast_to(dt, dt.shape or (horizon(model) or 1,)))

@@ -6,20 +6,24 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jkf.core.algebra import dot, sandwich
 from jkf.core.gaussian import Affine, Gaussian
-from jkf.models.base import OPEN_ROOM, replaced
+from jkf.models.base import Model
 from jkf.models.functions import Function, FunctionModel
 from jkf.models.solvers import RungeKutta, Solver, checked_solver, halving_error, warn_if_coarse
+from jkf.models.varying import at, entries
 from jkf.runtime.arrays import Numbers, choice, matrix
+from jkf.runtime.compiling import compiled
+from jkf.runtime.packed import replaced
 from jkf.runtime.record import Record, Sample
 
 
 def between(sample: Sample, following: Sample, share: Array, hold: str) -> Sample:
     """The input and the time at a share of the way from one sample to the next."""
-    u = None if following.u is None else sample.u[: len(following.u)]
+    u = sample.u
     if u is not None and hold == "linear":
         u += share * (following.u - u)
     return sample._replace(u=u, t=sample.t + share * (following.t - sample.t))
@@ -43,7 +47,6 @@ class ContinuousNonlinearModel(FunctionModel):
     """
 
     continuous: ClassVar[bool] = True
-    integrates: ClassVar[bool] = True
 
     G: Float[Array, "*T n q"] | None
     hold: str = eqx.field(static=True)
@@ -68,14 +71,10 @@ class ContinuousNonlinearModel(FunctionModel):
         self._fill(f, h, Q, R, initial, residual, None if self.G is None else self.G.shape[-1])
 
     def blank_sample(self) -> Sample:
-        return self.kept(Sample(None, None, jnp.full((), jnp.nan, float), self.entries(0)))
-
-    def kept(self, sample: Sample) -> Sample:
-        u = jnp.zeros(0) if sample.u is None else sample.u
-        return sample._replace(y=None, u=u if u.ndim > 1 else jnp.pad(u, (0, max(OPEN_ROOM - len(u), 0))))
+        return super().blank_sample()._replace(entries=entries(self, 0))
 
     def drift(self, x: Float[Array, " n"], sample: Sample) -> Affine:
-        now = self.at(sample)
+        now = at(self, sample)
         return Affine(*self.dynamics(x, sample.u, sample.t), now.Q if now.G is None else sandwich(now.G, now.Q))
 
     def move(self, x: Float[Array, " n"], sample: Sample, following: Sample) -> Affine:
@@ -86,9 +85,6 @@ class ContinuousNonlinearModel(FunctionModel):
             return Affine(dt * drift.mean, dt * dot(drift.matrix, so_far.matrix), dt * spreading(drift, so_far.noise))
 
         return self.solver(field, standstill(x))
-
-    def draws(self, n: int) -> tuple[int, ...]:
-        return self.solver.steps, n
 
     def draw_move(self, x: Float[Array, " n"], sample: Sample, following: Sample, normal: Array) -> Float[Array, " n"]:
         """Each step of the solver draws from the equation linearised along it, which is exact for a linear `f`.
@@ -105,13 +101,25 @@ class ContinuousNonlinearModel(FunctionModel):
 
         return jax.lax.scan(step, x, (shares[:-1], shares[1:], normal))[0]
 
-    def audit(self, x: Float[Array, "T n"], record: Record) -> None:
-        warn_if_coarse(self.solver, _error(self, x, record))
+
+def audit_steps(model: Model, record: Record, x: Float[Array, "T n"], P: Float[Array, "T n n"] | None = None) -> None:
+    """Warn if a model's numerical rule is too crude along these states."""
+    if isinstance(model, ContinuousNonlinearModel):
+        warn_if_coarse(model.solver, _error(model, *intervals(model, record, x, P)))
 
 
-@jax.jit
-def _error(model: ContinuousNonlinearModel, x: Float[Array, "T n"], record: Record) -> Float[Array, ""]:
+@compiled()
+def _error(model: ContinuousNonlinearModel, record: Record, x: Array, P: Array) -> Float[Array, ""]:
     def move(solver: Solver, *interval: Any) -> Affine:
         return replaced(model, solver=solver).move(*interval)
 
-    return halving_error(model.solver, move, x, record.samples(model.entries(jnp.arange(len(x)))))
+    return halving_error(model.solver, move, x, P, record.samples(entries(model, jnp.arange(len(x)))))
+
+
+def intervals(model: Model, record: Record, x: Array, P: Array | None) -> tuple[Record, Array, Array]:
+    """A record and its states at a length that may have been compiled. The intervals that are added are empty."""
+    longer = record if model.varying() else record.padded()
+    P = np.zeros((*x.shape, x.shape[1]), x.dtype) if P is None else P
+    return longer, *(
+        np.pad(rows, [(0, len(longer) - len(rows))] + [(0, 0)] * (rows.ndim - 1), "edge") for rows in (x, P)
+    )

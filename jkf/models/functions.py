@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,15 +13,17 @@ from jaxtyping import Array, Float
 from jkf.core.gaussian import Affine, Belief, Gaussian
 from jkf.models.base import Model
 from jkf.models.matrices import output_noise
+from jkf.models.varying import at, check_length
 from jkf.runtime.arrays import Numbers, covariance, positive, shape_error, whole
-from jkf.runtime.packed import Packed
+from jkf.runtime.compiling import UserFunction
+from jkf.runtime.packed import Module
 from jkf.runtime.record import Sample
 
 Function = Callable[[Array, Any, Array], Any]
 """`f(x, u, t)` or `h(x, u, t)`."""
 
 
-class AngleResidual(eqx.Module):
+class AngleResidual(Module):
     """`y − predicted` the short way round, in all channels or in those listed. For degrees, set `period=360`."""
 
     period: Float[Array, ""]
@@ -33,7 +35,7 @@ class AngleResidual(eqx.Module):
 
     def __call__(self, y: Float[Array, " p"], predicted: Float[Array, " p"]) -> Float[Array, " p"]:
         if self.channels and max(self.channels) >= len(y):
-            raise ValueError(f"channels lists {max(self.channels)}, but the outputs are 0 to {len(y) - 1}.")
+            raise ValueError(f"channels lists {max(self.channels)}, but the entries are 0 to {len(y) - 1}.")
         angular = True if self.channels is None else np.isin(np.arange(len(y)), self.channels)
         return y - predicted - jnp.where(angular, self.period * jnp.round((y - predicted) / self.period), 0)
 
@@ -46,14 +48,19 @@ def _vector(value: Any) -> Array:
     return jnp.atleast_1d(jnp.asarray(value, float))
 
 
+def difference(name: str, residual: UserFunction | None, a: Float[Array, " n"], b: Float[Array, " n"]) -> Array:
+    z = a - b if residual is None else _vector(residual(a, b))
+    if z.shape != a.shape:
+        raise shape_error(f"what {name} returns", z.shape, a.shape, "return one difference for each entry")
+    return z
+
+
 class FunctionModel(Model):
     """A model given by `f` and `h`, which may be plain functions or equinox modules."""
 
-    linear: ClassVar[bool] = False
-
-    _f: Packed
-    _h: Packed
-    _residual: Packed | None
+    _f: UserFunction
+    _h: UserFunction
+    _residual: UserFunction | None
     Q: Float[Array, "*T q q"]
     R: Array
     initial: Gaussian
@@ -61,24 +68,22 @@ class FunctionModel(Model):
     def _fill(
         self, f: Function, h: Function, Q: Numbers, R: Numbers, initial: Gaussian, residual: Any, q: int | None = None
     ) -> None:
-        for name, function in {"f": f, "h": h, "residual": jnp.subtract if residual is None else residual}.items():
-            if not callable(function):
-                raise TypeError(f"{name} must be a function or a module, but is a {type(function).__name__}.")
         if not isinstance(initial, Gaussian):
             raise TypeError(f"initial is {initial!r}, but a nonlinear model needs a jkf.Gaussian to linearise around.")
-        self._f, self._h, self._residual = Packed(f), Packed(h), None if residual is None else Packed(residual)
+        takes = (initial.mean.shape, "u", "t")
+        self._f, self._h = UserFunction("f(x, u, t)", f, *takes), UserFunction("h(x, u, t)", h, *takes)
+        self._residual = None if residual is None else UserFunction("residual(y, predicted)", residual, "y", "y")
         self.Q, self.R = covariance("Q", Q, q or len(initial.mean), dense=True), covariance("R", R, None)
         self.initial = initial
-        if self.horizon is not None:
-            self.check_length(self.horizon)
+        check_length(self)
 
     @property
     def f(self) -> Function:
-        return self._f.unpack()
+        return self._f.function.unpack()
 
     @property
     def h(self) -> Function:
-        return self._h.unpack()
+        return self._h.function.unpack()
 
     @property
     def states(self) -> int:
@@ -92,35 +97,23 @@ class FunctionModel(Model):
         return {name: value for name, value in fields.items() if value is not None and value.ndim == 3}
 
     def dynamics(self, x: Float[Array, " n"], u: Any, t: Array) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
-        return value_and_jacobian(lambda x: _vector(self.f(x, u, t)), x)
+        return value_and_jacobian(lambda x: _vector(self._f(x, u, t)), x)
 
     def measure(self, x: Float[Array, " n"], sample: Sample) -> Affine:
-        y, H = value_and_jacobian(lambda x: _vector(self.h(x, sample.u, sample.t)), x)
-        return Affine(y, H, output_noise(self.at(sample).R, len(y)))
+        y, H = value_and_jacobian(lambda x: _vector(self._h(x, sample.u, sample.t)), x)
+        return Affine(y, H, output_noise(at(self, sample).R, len(y)))
 
     def difference(self, y: Float[Array, " p"], predicted: Float[Array, " p"]) -> Float[Array, " p"]:
-        z = y - predicted if self._residual is None else _vector(self._residual(y, predicted))
-        if z.shape != y.shape:
-            raise shape_error("what residual returns", z.shape, y.shape, "return one difference for each output")
-        return z
+        return difference("residual", self._residual, y, predicted)
 
     def outputs(self, u: Any, t: Any) -> int:
-        def shape(name: str, function: Function) -> tuple[int, ...]:
-            try:
-                return jax.eval_shape(
-                    lambda: _vector(function(self.initial.mean, u, jnp.zeros((), int) if t is None else t))
-                ).shape
-            except (TypeError, ValueError, IndexError) as error:
-                given = "u = None" if u is None else f"u of shape {u.shape}"
-                error.add_note(
-                    f"This happened in {name}(x, u, t), called with x of shape ({self.states},) and {given}."
-                )
-                raise
+        def shape(function: Function) -> tuple[int, ...]:
+            time = jnp.zeros((), int) if t is None else t
+            return jax.eval_shape(lambda *given: _vector(function(*given)), self.initial.mean, u, time).shape
 
-        self.check_time(t)
-        if (moved := shape("f", self.f)) != (self.states,):
+        if (moved := shape(self._f)) != (self.states,):
             raise shape_error("what f returns", moved, (self.states,), "return one entry for each state")
-        if len(measured := shape("h", self.h)) != 1:
+        if len(measured := shape(self._h)) != 1:
             raise shape_error("what h returns", measured, "(p,)", "return one entry for each output")
         if self.R.ndim and self.R.shape[-1:] != measured:
             raise shape_error(

@@ -7,15 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jkf.core.diffuse import with_evidence
 from jkf.core.gaussian import Belief, Gaussian
 from jkf.runtime.arrays import choice, shape_error, whole
+from jkf.runtime.packed import Module, replaced
 
 
-class Stationary(eqx.Module):
+class Stationary(Module):
     """What `"stationary"` stands for: the long-run distribution of the state, with zero input."""
 
 
-class Diffuse(eqx.Module):
+class Diffuse(Module):
     """A start at which nothing is known of the listed `states`.
 
     `rest` describes the other states, in their order: a `Gaussian` or `"stationary"`.
@@ -23,6 +25,7 @@ class Diffuse(eqx.Module):
 
     states: tuple[int, ...] = eqx.field(static=True)
     rest: Gaussian | Stationary | None
+    _separate: bool = eqx.field(static=True, repr=False)  # whether the first samples are known to tell them apart
 
     def __init__(self, states: Sequence[int], rest: Gaussian | str | None = None):
         self.states = tuple(sorted({whole("each of states", state, 0) for state in states}))
@@ -30,7 +33,15 @@ class Diffuse(eqx.Module):
             raise ValueError("states is empty: list the indexes of the diffuse states, or start from a Gaussian.")
         if rest is not None and not isinstance(rest, Gaussian):
             choice("rest, unless it is a Gaussian,", rest, "stationary")
-        self.rest = Stationary() if isinstance(rest, str) else rest
+        self.rest, self._separate = Stationary() if isinstance(rest, str) else rest, False
+
+
+def well_separated(n: int) -> Diffuse:
+    """A diffuse start for a model whose first rows cannot be nearly collinear.
+
+    Each sample may then settle one direction at once, which compiles in less than half the time.
+    """
+    return replaced(Diffuse(range(n)), _separate=True)
 
 
 Initial = Gaussian | Diffuse | Stationary
@@ -77,4 +88,7 @@ def belief_of(
             assert stationary is not None
             mean, cov = stationary(chosen)
         mean, cov = mean @ chosen, chosen.T @ cov @ chosen
-    return Belief(mean, cov, jnp.asarray(np.eye(n)[:, initial.states]) if isinstance(initial, Diffuse) else None)
+    if not isinstance(initial, Diffuse):
+        return Belief(mean, cov)
+    belief = Belief(mean, cov, jnp.asarray(np.eye(n)[:, initial.states]))
+    return belief if initial._separate else with_evidence(belief)

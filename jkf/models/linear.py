@@ -1,17 +1,21 @@
 """The linear model in discrete time."""
 
+from typing import Any
+
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from jkf.core.algebra import as_matrix, dot, inverse, symmetric
+from jkf.core.algebra import as_matrix, dot, inverse, symmetric, zeroed
+from jkf.core.channels import masked
 from jkf.core.gaussian import Affine
 from jkf.core.riccati import lyapunov
-from jkf.core.update import masked
-from jkf.models.base import replaced
+from jkf.core.tolerances import CERTAIN
 from jkf.models.initial import Initial
 from jkf.models.matrices import MatrixModel, input_term
+from jkf.models.varying import at, horizon
 from jkf.runtime.arrays import Numbers, check_semidefinite, is_traced
+from jkf.runtime.control import namespace
+from jkf.runtime.packed import replaced
 from jkf.runtime.record import Record, Sample
 
 
@@ -41,8 +45,14 @@ class LinearModel(MatrixModel):
     ):
         self._fill(self._checked(A, C, Q, R, initial, B=B, D=D, G=G, S=S, c=c, d=d))
         if self.S is not None and not is_traced((self.Q, self.R, self.S)):
-            Q, R, S = (np.broadcast_to(M, (self.horizon or 1, *M.shape[-2:])) for M in (self.Q, self.R, self.S))
-            check_semidefinite("[[Q, S], [Sᵀ, R]]", np.block([[Q, S], [S.swapaxes(1, 2), R]]))
+            check_semidefinite("[[Q, S], [Sᵀ, R]]", self.joint_noise())
+
+    def joint_noise(self) -> Any:
+        """The covariance of `w` and `v` together, at each step."""
+        xp = namespace(self.Q, self._R, self.S)
+        R = xp.asarray(self._R) * xp.eye(self.C.shape[-2]) if self._R.ndim < 2 else self._R
+        Q, R, S = (xp.broadcast_to(M, (horizon(self) or 1, *M.shape[-2:])) for M in (self.Q, R, self.S))  # type: ignore[union-attr]
+        return xp.block([[Q, S], [S.swapaxes(1, 2), R]])
 
     @property
     def correlated(self) -> bool:
@@ -52,7 +62,7 @@ class LinearModel(MatrixModel):
         return jnp.full(self.C.shape[-2], jnp.nan, float) if self.correlated else None
 
     def move(self, x: Float[Array, " n"], sample: Sample, following: Sample) -> Affine:
-        now = self.at(sample)
+        now = at(self, sample)
         mean, A, Q = dot(now.A, x) + input_term(now.B, sample.u, now.c), now.A, now.state_noise()
         if now.S is None:
             return Affine(mean, A, Q)
@@ -62,7 +72,8 @@ class LinearModel(MatrixModel):
         S = now.S if now.G is None else dot(now.G, now.S)
         J = dot(S, inverse(as_matrix(R, len(C))))
         v = jnp.where(observed, sample.y - predicted, 0)
-        return Affine(mean + dot(J, v), A - dot(J, C), symmetric(Q - dot(J, S.T)))
+        left = symmetric(Q - dot(J, S.T))  # which in an innovations model is zero, and must not round below it
+        return Affine(mean + dot(J, v), A - dot(J, C), zeroed(left, jnp.abs(left) <= CERTAIN() * jnp.abs(Q)))
 
     def prepared(self, first: Sample, record: Record | None) -> "LinearModel":
         if self.G is None or self.varying().keys() & {"G", "Q", "S"}:

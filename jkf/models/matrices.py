@@ -1,7 +1,7 @@
 """The matrices of a linear model: their checks, and what discrete and continuous time share."""
 
 import abc
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +9,11 @@ from jaxtyping import Array, Float
 
 from jkf.core.algebra import as_matrix, dot, sandwich
 from jkf.core.gaussian import Affine, Belief
-from jkf.models.base import Model, replaced
-from jkf.models.initial import Initial, Stationary, belief_of, checked, proper_part
+from jkf.models.base import Model
+from jkf.models.initial import Diffuse, Initial, Stationary, belief_of, checked, proper_part
+from jkf.models.varying import at, check_length, entries
 from jkf.runtime.arrays import Numbers, covariance, finite, is_traced, matrix, shape_error, vector
+from jkf.runtime.packed import replaced
 from jkf.runtime.record import Sample
 
 _RANKS = {"A": 2, "B": 2, "C": 2, "D": 2, "G": 2, "Q": 2, "_R": 2, "S": 2, "c": 1, "d": 1}
@@ -30,13 +32,10 @@ def output_noise(R: Array, p: int) -> Float[Array, "p p"] | Float[Array, " p"]:
     return jnp.broadcast_to(R, (p,)) if R.ndim < 2 else R[0] if p == 1 else R
 
 
-def check_constant(model: Model, wanted: str) -> None:
-    if names := [name.lstrip("_") for name in model.varying()]:
-        raise ValueError(f"model has no {wanted}, because {' and '.join(names)} varies in time. Make it constant.")
-
-
 class MatrixModel(Model):
     """A model given by `A`, `B`, `C`, `D` and its noise covariances."""
+
+    linear: ClassVar[bool] = True
 
     A: Float[Array, "*T n n"]
     C: Float[Array, "*T p n"]
@@ -80,8 +79,7 @@ class MatrixModel(Model):
     def _fill(self, fields: dict[str, Any]) -> None:
         for name, value in fields.items():
             object.__setattr__(self, name, value)
-        if self.horizon is not None:
-            self.check_length(self.horizon)
+        check_length(self)
         others, rest = proper_part(self.initial, self.states)
         if isinstance(rest, Stationary) and others and not is_traced(self.A):
             A = np.asarray(self.A).reshape(-1, self.states, self.states)[0][others]
@@ -116,7 +114,10 @@ class MatrixModel(Model):
 
     def replace(self, **changes: Any) -> Self:
         """A model with other values for some of the constructor's arguments, checked as they are there."""
-        return type(self)(**({name.lstrip("_"): getattr(self, name) for name in self._arguments()} | changes))
+        arguments = {name.lstrip("_"): getattr(self, name) for name in self._arguments()}
+        if isinstance(self.initial, Diffuse) and changes.keys() & {"A", "C"}:
+            arguments["initial"] = replaced(self.initial, _separate=False)
+        return type(self)(**arguments | changes)
 
     def _arguments(self) -> list[str]:
         return ["initial", *(name for name in _RANKS if hasattr(self, name))]
@@ -131,18 +132,17 @@ class MatrixModel(Model):
 
     def prior(self) -> Belief:
         def stationary(chosen: Array) -> tuple[Array, Array]:
-            first = replaced(self, **self.entries(0))
+            first = replaced(self, **entries(self, 0))
             c = jnp.zeros(self.states) if first.c is None else first.c
             return self._stationary(chosen @ first.A @ chosen.T, chosen @ c, sandwich(chosen, first.state_noise()))
 
         return belief_of(self.initial, self.states, stationary)
 
     def measure(self, x: Float[Array, " n"], sample: Sample) -> Affine:
-        now = self.at(sample)
+        now = at(self, sample)
         return Affine(dot(now.C, x) + input_term(now.D, sample.u, now.d), now.C, output_noise(now._R, len(now.C)))
 
     def outputs(self, u: Any, t: Any) -> int:
-        self.check_time(t)
         if u is None and self.inputs:
             raise ValueError(f"u is missing, but B or D takes {self.inputs} input(s). Pass u, with zeros for no input.")
         if u is not None and not self.inputs:

@@ -1,16 +1,18 @@
 """Regression whose coefficients follow a random walk."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jkf.core.algebra import as_matrix, dot
 from jkf.core.gaussian import Affine, Belief, Gaussian
-from jkf.models.base import Model, replaced
+from jkf.models.base import Model
 from jkf.models.initial import Diffuse, Initial, Stationary, belief_of, checked
 from jkf.models.matrices import output_noise
+from jkf.models.varying import at, check_length
 from jkf.runtime.arrays import Numbers, covariance, shape_error
+from jkf.runtime.packed import replaced
 from jkf.runtime.record import Record, Sample
 
 
@@ -29,6 +31,9 @@ class RegressionModel(Model):
     With a scalar `Q` and `initial="diffuse"`, the first regressor tells the number of coefficients.
     """
 
+    linear: ClassVar[bool] = True
+    regression: ClassVar[bool] = True
+
     Q: Array
     R: Array
     initial: Initial | None
@@ -44,8 +49,7 @@ class RegressionModel(Model):
         self.Q, self.R = as_matrix(noise, n) if noise.ndim == 1 else noise, covariance("R", R, None)
         start = checked(initial, n or 1)
         self.initial = start if n else None
-        if self.horizon is not None:
-            self.check_length(self.horizon)
+        check_length(self)
 
     @property
     def states(self) -> int | None:
@@ -55,11 +59,11 @@ class RegressionModel(Model):
         return None if self.initial is None else belief_of(self.initial, self.Q.shape[-1])
 
     def move(self, x: Float[Array, " n"], sample: Sample, following: Sample) -> Affine:
-        return Affine(x, jnp.eye(len(x)), as_matrix(self.at(sample).Q, len(x)))
+        return Affine(x, jnp.eye(len(x)), as_matrix(at(self, sample).Q, len(x)))
 
     def measure(self, x: Float[Array, " n"], sample: Sample) -> Affine:
         C = jnp.atleast_2d(sample.u)
-        return Affine(dot(C, x), C, output_noise(self.at(sample).R, len(C)))
+        return Affine(dot(C, x), C, output_noise(at(self, sample).R, len(C)))
 
     def outputs(self, u: Any, t: Any) -> int:
         return regression_outputs(u, self.states)

@@ -1,7 +1,6 @@
 """Rules that integrate a differential equation across one interval, and the check on their step size."""
 
 import abc
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,22 +9,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jkf.core.algebra import diagonal, reciprocal, rounding
+from jkf.core.algebra import diagonal, reciprocal, root, sandwich
 from jkf.core.gaussian import Affine
+from jkf.core.tolerances import HALF_THE_DIGITS
 from jkf.runtime.arrays import Numbers, positive, whole
-from jkf.runtime.packed import Packed
+from jkf.runtime.packed import Module, Packed
+from jkf.runtime.warn import warn
 
 Field = Callable[[Float[Array, ""], Any], Any]
 """The slope of a pytree at a share `s` of the interval. In these units an empty interval is an ordinary one."""
 
-_TOLERATED = 1e-3
+_TOLERATED = 1e-3  # the change by halving the steps from which they count as too coarse
 
 
 class StepSizeWarning(RuntimeWarning):
     """The steps of a Runge-Kutta rule are too coarse for the equation."""
 
 
-class Solver(eqx.Module):
+class Solver(Module):
     steps: eqx.AbstractVar[int]
 
     @abc.abstractmethod
@@ -118,30 +119,40 @@ def checked_solver(solver: Any, default: Solver) -> Solver:
 
 
 def halving_error(
-    solver: Solver, move: Callable[[Solver, Array, Any, Any], Affine], x: Float[Array, "T n"], samples: Any
+    solver: Solver,
+    move: Callable[[Solver, Array, Any, Any], Affine],
+    x: Float[Array, "T n"],
+    P: Float[Array, "T n n"],
+    samples: Any,
 ) -> Float[Array, ""]:
-    """How much halving the steps changes the moves from `x`, in mean or variance, as a share of the largest move."""
+    """How much halving the steps changes the predictions from `N(x, P)`.
+
+    A mean is held against its largest move plus its least standard deviation, and a variance against itself.
+    So a state at rest, or a trifle of noise, raises no alarm.
+    """
     if not isinstance(solver, RungeKutta) or len(x) < 2:
         return jnp.zeros(())
 
-    def compare(row: tuple[Array, Any, Any]) -> tuple[Array, Array]:
-        coarse, fine = (move(rule, *row) for rule in (solver, RungeKutta(2 * solver.steps)))
-        size = jnp.stack([jnp.abs(fine.mean - row[0]) + rounding() ** 0.5 * jnp.abs(row[0]), diagonal(fine.noise)])
-        error = jnp.stack([coarse.mean - fine.mean, diagonal(coarse.noise - fine.noise)])
+    def compare(row: tuple[Array, Array, Any, Any]) -> tuple[Array, Array]:
+        x, P, *interval = row
+        moves = (move(rule, x, *interval) for rule in (solver, RungeKutta(2 * solver.steps)))
+        coarse, fine = (jnp.stack([mean, diagonal(sandwich(A, P) + Q)]) for mean, A, Q in moves)
+        size = jnp.stack([jnp.abs(fine[0] - x) + HALF_THE_DIGITS() * jnp.abs(x), jnp.abs(fine[1])])
         usable = jnp.isfinite(size)  # A run that has failed says so itself.
-        return jnp.where(usable, jnp.nan_to_num(jnp.abs(error), nan=jnp.inf), 0), jnp.where(usable, jnp.abs(size), 0)
+        error = jnp.nan_to_num(jnp.abs(coarse - fine), nan=jnp.inf)
+        return jnp.where(usable, error, 0), jnp.where(usable, size, 0)
 
     earlier, later = (jax.tree.map(lambda leaf, cut=cut: leaf[cut], samples) for cut in (slice(-1), slice(1, None)))
-    error, size = (part.max(0) for part in jax.lax.map(compare, (x[:-1], earlier, later)))
+    error, size = jax.lax.map(compare, (x[:-1], P[:-1], earlier, later))
+    size = size.at[:, 0].set(size[:, 0].max(0) + root(size[:, 1].min(0)))
     return (error * reciprocal(size, size > 0)).max()
 
 
 def warn_if_coarse(solver: Solver, error: Float[Array, ""]) -> None:
     if error > _TOLERATED:
         advised = int(solver.steps * min(2 * (float(error) / _TOLERATED) ** 0.25, 16)) + 1
-        warnings.warn(
-            f"The Runge-Kutta steps are too coarse: halving them changes a prediction by {100 * float(error):.2g} % of "
-            f"the largest move. Pass solver=jkf.RungeKutta({advised}), or jkf.Diffrax(...) for a stiff equation.",
+        warn(
+            f"The Runge-Kutta steps are too coarse: halving them changes a prediction by {100 * float(error):.2g} %. "
+            f"Pass solver=jkf.RungeKutta({advised}), or jkf.Diffrax(...) for a stiff equation.",
             StepSizeWarning,
-            stacklevel=7,
         )

@@ -3,8 +3,11 @@
 import jax.numpy as jnp
 import numpy as np
 
+from jkf.models.initial import well_separated
 from jkf.models.linear import LinearModel
 from jkf.runtime.arrays import Numbers, covariance, is_traced, positive, shape_error, whole
+
+_WELL_SEPARATED = 30  # a condition number whose square leaves even float32 four digits
 
 
 def structural_model(
@@ -48,4 +51,9 @@ def structural_model(
             blocks.append(-np.eye(1) if 2 * j == period else np.array([[cos, sin], [-sin, cos]]))
             Q += [seasonal] * len(blocks[-1])
     C = np.concatenate([np.eye(len(block))[0] for block in blocks])
-    return LinearModel(A=block_diag(*blocks), C=C, Q=jnp.stack(Q) if is_traced(Q) else Q, R=noise, initial="diffuse")
+    A = block_diag(*blocks)
+    # With a whole period the rows repeat, so no gap can bring them closer together than the first ones are.
+    first_rows = np.array([C @ np.linalg.matrix_power(A, k) for k in range(len(A))])
+    separate = (period is None or float(period).is_integer()) and np.linalg.cond(first_rows) < _WELL_SEPARATED
+    initial = well_separated(len(A)) if separate else "diffuse"
+    return LinearModel(A=A, C=C, Q=jnp.stack(Q) if is_traced(Q) else Q, R=noise, initial=initial)

@@ -1,20 +1,22 @@
 """What the filters that learn their own process noise share."""
 
-import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float
 
-from jkf.core.algebra import all_finite, inverse, sandwich
+from jkf.core.algebra import inverse, sandwich
 from jkf.filters.base import Filter, State
-from jkf.filters.gaussian import Estimate
 from jkf.filters.kalman import KalmanFilter
-from jkf.models.base import replaced
+from jkf.filters.state import Estimate
 from jkf.models.linear import LinearModel
 from jkf.models.regression import RegressionModel
+from jkf.models.varying import at
 from jkf.runtime.arrays import check_definite, whole
+from jkf.runtime.packed import replaced
 from jkf.runtime.record import Record, Sample
+from jkf.runtime.warn import warn
 
 
 class AdaptiveEstimate(NamedTuple):
@@ -54,29 +56,22 @@ class AdaptiveFilter(Filter):
 
     def least_noise(self, sample: Sample) -> Array | float:
         """`S R⁻¹ Sᵀ`, the part of `Q` that a correlation with the measurement noise implies."""
-        now = self.model.at(sample)
+        now = at(self.model, sample)
         return sandwich(now.S, inverse(now.R)) if now.correlated else 0.0
 
     def noise_gain(self, sample: Sample) -> Float[Array, "n q"] | None:
-        return getattr(self.model.at(sample), "G", None)
-
-    def source(self) -> Any:
-        return self.model
-
-    def outputs(self, u: Any, t: Any) -> int:
-        return self.model.outputs(u, t)
+        return getattr(at(self.model, sample), "G", None)
 
     def prepared(self, state: State, first: Sample, record: Record | None) -> tuple[Self, State]:
         ready = self if self.model.states else replaced(self, model=self.model.prepared(first, record))
         return ready, ready.init() if state is None or state.inner.belief is None else state
 
-    def healthy(self, state: State, estimate: Any) -> Bool[Array, ""]:
-        return all_finite((state.inner.belief, estimate.Q, estimate.log_likelihood))
+    def audit(self) -> Callable[[Any, Record], None]:
+        def audit(result: Any, record: Record) -> None:
+            if int(result.state.k) == len(record) < self.window:
+                warn(
+                    f"The record has {len(record)} samples, fewer than the window of {self.window}, so the filter "
+                    "runs on the starting Q throughout. Shorten the window to learn Q."
+                )
 
-    def audit(self, estimates: Any, record: Record) -> None:
-        if len(record) < self.window:
-            warnings.warn(
-                f"The record has {len(record)} samples, fewer than the window of {self.window}, so the filter "
-                "runs on the starting Q throughout. Shorten the window to learn Q.",
-                stacklevel=5,
-            )
+        return audit

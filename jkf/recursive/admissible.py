@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jkf.core.algebra import diagonal, dot, inverse, rounding, sandwich
+from jkf.core.algebra import diagonal, dot, inverse, sandwich
 from jkf.core.gaussian import Affine
+from jkf.core.tolerances import ROUNDING
 
 
 def _decays(A: Float[Array, "n n"]) -> Bool[Array, ""]:
-    return jnp.abs(jax.lax.fori_loop(0, 24, lambda _, power: dot(power, power), A)).max() < rounding()
+    return jnp.abs(jax.lax.fori_loop(0, 24, lambda _, power: dot(power, power), A)).max() < ROUNDING()
 
 
 def _hidden_modes_decay(A: Float[Array, "n n"], seen: Float[Array, "n n"]) -> Bool[Array, ""]:
@@ -25,7 +26,7 @@ def stable(free: Affine, informed: Affine, measurement: Affine) -> Bool[Array, "
 
 def detectable_and_stabilizable(free: Affine, informed: Affine, measurement: Affine) -> Bool[Array, ""]:
     """Ljung's set, in which the steady filter exists and is stable."""
-    C, driven = measurement.matrix, diagonal(informed.noise) > rounding() * diagonal(free.noise)
+    C, driven = measurement.matrix, diagonal(informed.noise) > ROUNDING() * diagonal(free.noise)
     Q = jnp.where(driven[:, None] & driven, informed.noise, 0)
     return _hidden_modes_decay(free.matrix, dot(C.T, C)) & _hidden_modes_decay(informed.matrix.T, Q)
 

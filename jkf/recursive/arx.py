@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jkf.core.algebra import rounding
+from jkf.core.tolerances import ROUNDING
 from jkf.runtime.arrays import Numbers, shape_error, whole
+from jkf.runtime.packed import Module
 from jkf.runtime.record import Record, Sample, one_sample
 
 
@@ -35,7 +36,7 @@ def shifted_in(newest: Array, past: Array) -> Array:
     return jnp.concatenate([newest[None], past])[: len(past)]
 
 
-class ARX(eqx.Module):
+class ARX(Module):
     """The regression of `A(q) y = B(q) u + e`, with `na` past outputs and `nb` inputs after a delay of `nk`.
 
     `na=0` gives a FIR model. With several inputs, `nb` and `nk` may list a value for each. The coefficients are
@@ -117,4 +118,4 @@ def least_squares(arx: ARX, y: Numbers, u: Numbers) -> tuple[np.ndarray, float, 
     scale = np.where(rows.any(0), np.abs(rows).max(0), 1)
     theta = np.linalg.lstsq(rows / scale, target)[0] / scale
     variance = np.mean((target - rows @ theta) ** 2)
-    return theta[:-1], theta[-1], max(variance, rounding() * np.mean(target**2))
+    return theta[:-1], theta[-1], max(variance, ROUNDING() * np.mean(target**2))

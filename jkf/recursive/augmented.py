@@ -1,7 +1,7 @@
 """A model whose parameters have become states."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,10 +9,11 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from jkf.core.algebra import as_matrix
-from jkf.core.gaussian import Affine, Belief, Gaussian, propagate
+from jkf.core.gaussian import Affine, Belief, Gaussian, as_belief, propagate
 from jkf.models.base import Model
 from jkf.models.functions import value_and_jacobian
-from jkf.runtime.packed import Packed
+from jkf.models.varying import entries
+from jkf.runtime.compiling import UserFunction
 from jkf.runtime.record import Sample
 
 
@@ -23,9 +24,7 @@ class Augmented(Model):
     time-varying matrices may depend on θ.
     """
 
-    linear: ClassVar[bool] = False
-
-    build: Packed
+    build: UserFunction
     initial: Gaussian
     continuous: bool = eqx.field(static=True)  # type: ignore[misc]
     coupling: Float[Array, "n d"] | float = 0.0  # added to M
@@ -45,11 +44,11 @@ class Augmented(Model):
     def fixed(self, theta: Float[Array, " d"], sample: Sample) -> tuple[Model, Sample]:
         """The model at θ, and the sample with that model's matrices."""
         model = self.build(theta)
-        return model, sample._replace(entries=model.entries(sample.entries["k"]) if sample.entries else None)
+        return model, sample._replace(entries=entries(model, sample.entries["k"]) if sample.entries else None)
 
     def prior(self) -> Belief:
         def start(theta: Array) -> Any:
-            return self.build(theta).prior()
+            return as_belief(self.build(theta).prior())
 
         theta, d = self.initial.mean, self.size
         own, slope = start(theta), value_and_jacobian(lambda theta: start(theta).mean, theta)[1]
@@ -91,8 +90,9 @@ class Augmented(Model):
     def difference(self, y: Float[Array, " p"], predicted: Float[Array, " p"]) -> Float[Array, " p"]:
         return self.nominal.difference(y, predicted)
 
-    def kept(self, sample: Sample) -> Any:
-        return self.nominal.kept(sample)
+    def state_difference(self, x: Float[Array, " n"], other: Float[Array, " n"]) -> Float[Array, " n"]:
+        own = self.nominal.state_difference(x[: -self.size], other[: -self.size])
+        return jnp.concatenate([own, (x - other)[-self.size :]])
 
     def blank_sample(self) -> Any:
         blank = self.nominal.blank_sample()

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jkf.core.algebra import diagonal, dot, inverse, outer, sandwich, select, semidefinite_part
-from jkf.filters.gaussian import FilterState
+from jkf.core.algebra import diagonal, dot, inverse, outer, sandwich, semidefinite_part
+from jkf.filters.state import FilterState
 from jkf.recursive.adaptive import AdaptiveEstimate, AdaptiveFilter
+from jkf.runtime.control import select
 from jkf.runtime.record import Sample
 
 
@@ -55,9 +56,10 @@ class IAKF(AdaptiveFilter):
 
     def advance(self, state: IAKFState, sample: Sample) -> tuple[IAKFState, AdaptiveEstimate]:
         inner, correction = self.kalman(state.Q).corrected(state.inner, sample)
-        prior, posterior = correction.prior, correction.update.belief
+        estimate = correction.estimate()
+        prior, posterior = correction.prior.marginal, correction.update.belief.marginal
         informative = correction.observed.any() & ~prior.is_diffuse
-        window = state.window.pushed(dot(correction.update.gain, correction.innovation), informative)
+        window = state.window.pushed(dot(estimate.gain, jnp.nan_to_num(estimate.innovation)), informative)
 
         # A P[k−1|k−1] Aᵀ is the predicted covariance less the old Q, whatever A is.
         seen, expected = window.total / self.window, prior.P - posterior.P
@@ -70,4 +72,4 @@ class IAKF(AdaptiveFilter):
         Q = jnp.where(adapted, learned, state.Q)
 
         inner, _ = self.kalman(Q).moved(inner, sample)
-        return IAKFState(inner, Q, window), AdaptiveEstimate.of(correction.estimate(), Q, adapted)
+        return IAKFState(inner, Q, window), AdaptiveEstimate.of(estimate, Q, adapted)

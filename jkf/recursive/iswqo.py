@@ -8,17 +8,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jkf.core.algebra import as_matrix, diagonal, dot, reciprocal, rounding, sandwich, select
-from jkf.core.update import masked
-from jkf.filters.gaussian import FilterState
+from jkf.core.algebra import as_matrix, diagonal, dot, reciprocal, sandwich
+from jkf.core.channels import masked
+from jkf.core.tolerances import ROUNDING
+from jkf.filters.state import FilterState
 from jkf.filters.totals import accumulate, log_likelihood_term, scored, squared_innovation
 from jkf.fitting.implicit import argmin
 from jkf.fitting.objectives import unit_of
 from jkf.models.linear import LinearModel
 from jkf.models.regression import RegressionModel
+from jkf.models.varying import entries
 from jkf.recursive.adaptive import AdaptiveEstimate, AdaptiveFilter
 from jkf.recursive.structures import Structure, ceiling_of, structure_of
 from jkf.runtime.arrays import Numbers, choice, whole
+from jkf.runtime.control import select
 from jkf.runtime.record import Record, Sample
 
 
@@ -65,7 +68,7 @@ class ISWQO(AdaptiveFilter):
         structure: str | Callable[[Array], Array] = "diagonal",
         weights: Numbers = None,
         every: int = 1,
-        max_steps: int = 30,
+        max_steps: int = 1000,
     ):
         super().__init__(model, window)
         self.objective = choice("objective", objective, "innovations", "likelihood")
@@ -80,21 +83,21 @@ class ISWQO(AdaptiveFilter):
             u = jnp.zeros((p, model.states or 0))
         else:
             p, u = model.C.shape[-2], jnp.zeros(model.inputs) if model.inputs else None
-        blank = Sample(jnp.zeros(p), u, None, model.entries(0))
+        blank = Sample(jnp.zeros(p), u, None, entries(model, 0))
         weights = self.structure.weights_of(model.Q - self.least_noise(blank))
         return ISWQOState(inner, model.Q, weights, self._filled(inner), self._filled(blank))
 
     def _filled(self, entry: Any) -> Any:
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (self.window, *leaf.shape)), entry)
 
-    def _kept(self, sample: Sample, entries: Any) -> Sample:
+    def _kept(self, sample: Sample, matrices: Any) -> Sample:
         u = jnp.atleast_2d(sample.u) if isinstance(self.model, RegressionModel) else sample.u
-        return Sample(sample.y, u, None, entries)
+        return Sample(sample.y, u, None, matrices)
 
     def prepared(self, state: Any, first: Sample, record: Record | None) -> tuple[Self, ISWQOState]:
         ready, state = super().prepared(state, first, record)
         if state.samples.y.shape[1:] != first.y.shape:  # A regression with a scalar R shows its outputs only now.
-            state = state._replace(samples=self._filled(self._kept(first, self.model.entries(0))))
+            state = state._replace(samples=self._filled(self._kept(first, entries(self.model, 0))))
         return ready, state
 
     def advance(self, state: ISWQOState, sample: Sample) -> tuple[ISWQOState, AdaptiveEstimate]:
@@ -130,7 +133,7 @@ class ISWQO(AdaptiveFilter):
 
         def tolerance(value: Array) -> Array:
             # The error of a minimum is the root of that of its cost, and the derivatives hold only at the minimum.
-            return rounding() * unit_of(self.objective, value, samples.y.size)
+            return ROUNDING() * unit_of(self.objective, value, samples.y.size)
 
         observed = ~jnp.isnan(samples.y).all()
         return select(observed, at(argmin(cost, jnp.zeros(size), tolerance, self.max_steps)), weights)

@@ -3,22 +3,25 @@
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jkf.core.algebra import diagonal
 from jkf.core.gaussian import Belief, Gaussian
 from jkf.filters.base import Filter
 from jkf.filters.extended import ExtendedKalmanFilter
-from jkf.filters.gaussian import Correction, FilterState
-from jkf.models.base import Model, replaced
+from jkf.filters.gate import warn_if_locked
+from jkf.filters.state import Correction, FilterState
+from jkf.models.base import Model, checked_outputs
+from jkf.models.differential import ContinuousNonlinearModel, audit_steps
 from jkf.recursive.admissible import TESTS
 from jkf.recursive.augmented import Augmented
 from jkf.recursive.schedule import Schedule
 from jkf.runtime.arrays import choice, shape_error
-from jkf.runtime.packed import Packed
+from jkf.runtime.compiling import UserFunction
+from jkf.runtime.packed import replaced
 from jkf.runtime.record import Record, Sample
 
 
@@ -64,8 +67,9 @@ class JointEKF(Filter):
 
     ekf: ExtendedKalmanFilter
     remedies: dict[str, Schedule]
-    admissible: Packed
-    varying: dict[str, Array]
+    admissible: UserFunction | None
+    test: str | None = eqx.field(static=True)
+    matrices: dict[str, Array]  # that vary in time
 
     def __init__(
         self,
@@ -84,10 +88,11 @@ class JointEKF(Filter):
         model = build(initial.mean) if callable(build) else None
         if not isinstance(model, Model) or not model.states:
             raise TypeError("build must be a function from theta to a model whose number of states is known.")
-        self.ekf = ExtendedKalmanFilter(
-            Augmented(build=Packed(build), initial=initial, continuous=model.continuous), one_phase=not model.continuous
+        augmented = Augmented(
+            build=UserFunction("build(theta)", build, initial.mean.shape), initial=initial, continuous=model.continuous
         )
-        self.varying = model.varying()
+        self.ekf = ExtendedKalmanFilter(augmented, one_phase=not model.continuous)
+        self.matrices = model.varying()
         self.remedies = {
             "reduction": Schedule.of_numbers("reduction", reduction, lambda value: value >= 1, "it must be at least 1"),
             "noise": Schedule.of_covariances("parameter_noise", parameter_noise, len(initial.mean)),
@@ -100,7 +105,10 @@ class JointEKF(Filter):
             choice("admissible, unless it is a function,", admissible, *TESTS)
             if model.continuous:
                 raise ValueError(f"admissible={admissible!r} is for discrete time. Pass a function of theta instead.")
-        self.admissible = Packed(admissible)
+        self.test = admissible if isinstance(admissible, str) else None
+        self.admissible = (
+            UserFunction("admissible(theta)", admissible, initial.mean.shape) if callable(admissible) else None
+        )
 
     @property
     def augmented(self) -> Any:
@@ -110,10 +118,10 @@ class JointEKF(Filter):
         return JointState(self.ekf.init())
 
     def outputs(self, u: Any, t: Any) -> int:
-        return self.ekf.outputs(u, t)
+        return checked_outputs(self.augmented, u, t)
 
-    def scheduled(self) -> dict[str, Array]:
-        return self.varying | {
+    def varying(self) -> dict[str, Array]:
+        return self.matrices | {
             name: value for remedy in self.remedies.values() for name, value in remedy.varying().items()
         }
 
@@ -121,16 +129,15 @@ class JointEKF(Filter):
         state = self.init() if state is None else state
         return self, state._replace(inner=self.ekf.prepared(state.inner, first, record)[1])
 
-    def check_resume(self, state: Any, t: Any, steps: int) -> None:
-        super().check_resume(state, t, steps)
-        self.ekf.check_resume(None if state is None else state.inner, t, steps)
+    def audit(self) -> Callable[[Any, Record], None] | None:
+        integrated = self.augmented.continuous and isinstance(self.augmented.nominal, ContinuousNonlinearModel)
 
-    def audit(self, estimates: Any, record: Record) -> None:
-        if self.augmented.nominal.integrates and np.isfinite(theta := estimates.theta[-1]).all():
-            self.augmented.build(theta).audit(estimates.mean, record)
+        def audit(result: Any, record: Record) -> None:
+            if integrated and np.isfinite(theta := np.asarray(result.theta)[-1]).all():
+                audit_steps(self.augmented.build(jax.device_put(theta)), record, result.mean, result.cov)
+            warn_if_locked(np.asarray(result.estimates.gated)[:, None], ~np.isnan(record.y).all(1, keepdims=True))
 
-    def healthy(self, state: JointState, estimate: Any) -> Bool[Array, ""]:
-        return self.ekf.healthy(state.inner, estimate) & (diagonal(estimate.theta_cov) >= 0).all()
+        return audit if integrated or "gate" in self.remedies else None
 
     def cycle(self, ekf: ExtendedKalmanFilter, state: JointState, sample: Sample) -> tuple[JointState, Correction]:
         """One step before the remedies."""
@@ -157,14 +164,13 @@ class JointEKF(Filter):
         return state, JointEstimate(theta, P3, *own, gated=correction.gated.any(), discarded=discarded)
 
     def _admits(self, theta: Array, x: Array, sample: Sample) -> Bool[Array, ""]:
-        test = self.admissible.unpack()
-        if isinstance(test, str):
+        if self.test is not None:
             model, sample = self.augmented.fixed(theta, sample)
             free, informed = (
                 model.move(x, sample._replace(y=jnp.full_like(sample.y, y)), sample) for y in (jnp.nan, 0)
             )
-            return TESTS[test](*jax.lax.stop_gradient((free, informed, model.measure(x, sample))))
-        verdict = jnp.asarray(True if test is None else test(theta))
+            return TESTS[self.test](*jax.lax.stop_gradient((free, informed, model.measure(x, sample))))
+        verdict = jnp.asarray(True if self.admissible is None else self.admissible(theta))
         if verdict.size != 1 or verdict.dtype != bool:
             raise shape_error("what admissible returns", verdict.shape, "() and be true or false", "use jnp.all")
         return verdict.reshape(())

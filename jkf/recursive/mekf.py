@@ -8,15 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jkf.core.algebra import all_finite, diagonal, dot, outer, reciprocal, sandwich, select, symmetric
+from jkf.core.algebra import all_finite, diagonal, dot, outer, reciprocal, sandwich, symmetric
 from jkf.core.gaussian import Affine, Belief, Gaussian
 from jkf.filters.extended import ExtendedKalmanFilter
-from jkf.filters.gaussian import Correction
+from jkf.filters.state import Correction
 from jkf.filters.steady import gains_at
-from jkf.models.base import replaced
 from jkf.models.linear import LinearModel
+from jkf.models.varying import at
 from jkf.recursive.joint import JointEKF, JointState
 from jkf.runtime.arrays import choice, whole
+from jkf.runtime.control import select
+from jkf.runtime.packed import replaced
 from jkf.runtime.record import Sample
 
 _THESIS_LIMIT = 200
@@ -95,7 +97,7 @@ class MEKF(JointEKF):
 
         def model_at(theta: Array) -> LinearModel:
             model, own = self.augmented.fixed(theta, sample)
-            return model.at(own)
+            return at(model, own)
 
         return jax.vmap(lambda v: jax.jvp(model_at, (theta,), (v,)), out_axes=(None, 0))(jnp.eye(len(theta)))
 

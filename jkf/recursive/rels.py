@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jkf.core.algebra import all_finite, dot, reciprocal, sandwich
+from jkf.core.algebra import dot, sandwich
 from jkf.core.gaussian import Affine, Belief, Gaussian
+from jkf.core.polynomials import reflections
 from jkf.core.update import condition
 from jkf.filters.base import Filter
-from jkf.models.base import replaced
 from jkf.recursive.arx import ARX, Lags, shifted_in
 from jkf.recursive.rls import RLS, RLSState
 from jkf.runtime.arrays import Numbers, shape_error, whole
+from jkf.runtime.packed import replaced
 from jkf.runtime.record import Sample
 
 
@@ -91,11 +92,8 @@ class RELS(Filter):
         self.arx.check_inputs(u)
         return 1
 
-    def scheduled(self) -> dict[str, Array]:
-        return self.rls.scheduled()
-
-    def healthy(self, state: RELSState, estimate: Any) -> Bool[Array, ""]:
-        return all_finite((state.inner, state.residuals))
+    def varying(self) -> dict[str, Array]:
+        return self.rls.varying()
 
     def advance(self, state: RELSState, sample: Sample) -> tuple[RELSState, RELSEstimate]:
         row = jnp.concatenate([self.arx.row(state.lags, sample.u), state.residuals])
@@ -106,7 +104,7 @@ class RELS(Filter):
         inner, estimate = rls.advance(state.inner, Sample(y, row))
         estimate = estimate._replace(innovation_cov=jnp.where(filled, estimate.innovation_cov, jnp.inf))
 
-        discarded = ~_stable(inner.theta[self.arx.size :])
+        discarded = ~(jnp.abs(reflections(inner.theta[self.arx.size :])) < 1).all()
         c = jnp.where(discarded, state.c, inner.theta[self.arx.size :])
         theta = jnp.concatenate([inner.theta[: self.arx.size], c])
         fitted = dot(row, inner.theta)
@@ -135,13 +133,3 @@ class RELS(Filter):
         known = jnp.concatenate([jnp.nan_to_num(state.lags.y[:, 0]), state.residuals, jnp.zeros(1)])
         means = shift(known + errors.mean, jnp.where(observed, y, fitted)[0])
         return means[:na, None], means[na:-1], sandwich(shift(jnp.eye(size), weights), errors.P)
-
-
-def _stable(c: Float[Array, " nc"]) -> Bool[Array, ""]:
-    """Whether `1 + c[0] q⁻¹ + …` has all its roots inside the unit circle, by Schur and Cohn's recursion."""
-    stable = jnp.ones((), bool)
-    for _ in range(len(c)):
-        reflection, c = c[-1], c[:-1]
-        stable &= jnp.abs(reflection) < 1
-        c = (c - reflection * c[::-1]) * reciprocal(1 - reflection**2, stable)
-    return stable

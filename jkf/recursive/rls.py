@@ -1,15 +1,17 @@
 """Recursive least squares with forgetting (Ljung, 1999, section 11.2)."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jkf.core.algebra import as_matrix, diagonal, dot, inverse, reciprocal, rounding
+from jkf.core.algebra import as_matrix, diagonal, dot, inverse, reciprocal
+from jkf.core.channels import weighted_matrix
 from jkf.core.gaussian import Affine, Belief, Gaussian, propagate
-from jkf.core.update import condition, weighted_matrix
+from jkf.core.tolerances import ROUNDING, Tolerance
+from jkf.core.update import condition
 from jkf.filters.base import Filter, State
 from jkf.filters.result import Result
 from jkf.models.matrices import output_noise
@@ -17,6 +19,9 @@ from jkf.models.regression import regression_outputs
 from jkf.recursive.schedule import Schedule
 from jkf.runtime.arrays import Numbers, check_definite, choice, covariance
 from jkf.runtime.record import Sample
+
+_ABOVE_THE_PRIOR = 1e3
+_WOUND_UP = Tolerance(0.4)  # The next informative sample then cuts a variance to this share, which costs few digits.
 
 
 class RLSState(NamedTuple):
@@ -53,6 +58,8 @@ class RLS(Filter):
         limit_windup: stop a variance that the data no longer inform from growing without end. It acts only far
             above both the prior variance and the variance that a single sample has left.
     """
+
+    regression: ClassVar[bool] = True
 
     initial: Gaussian
     forgetting: Schedule
@@ -92,14 +99,10 @@ class RLS(Filter):
             raise ValueError("u and regressors are two names for one argument: pass one of them.")
         return super().run(y, regressors if u is None else u, t, state)
 
-    @property
-    def regression(self) -> bool:
-        return True
-
     def outputs(self, u: Any, t: Any) -> int:
         return regression_outputs(u, len(self.initial.mean))
 
-    def scheduled(self) -> dict[str, Array]:
+    def varying(self) -> dict[str, Array]:
         return self.forgetting.varying()
 
     def advance(self, state: RLSState, sample: Sample) -> tuple[RLSState, RLSEstimate]:
@@ -131,7 +134,7 @@ class RLS(Filter):
             factor * state.squares + dot(z, dot(update.precision, z)),
             factor * state.seen + observed.sum(),
         )
-        V, variance = propagate(prior, measurement).P, squares * reciprocal(seen, seen > rounding())
+        V, variance = propagate(prior, measurement).P, squares * reciprocal(seen, seen > ROUNDING())
         estimate = RLSEstimate(theta, P, jnp.where(observed, z, jnp.nan), V, variance, update.log_likelihood)
         return RLSState(theta, matrix, memory, squares, seen, peak, state.k + 1), estimate
 
@@ -140,7 +143,7 @@ class RLS(Filter):
 
         Adding it, instead of ceasing to forget, leaves the directions that are still excited free to track.
         """
-        limit = jnp.maximum(1e3 * diagonal(self.initial.cov), rounding() ** -0.4 * reciprocal(peak, peak > 0))
+        limit = jnp.maximum(_ABOVE_THE_PRIOR * diagonal(self.initial.cov), reciprocal(peak, peak > 0) / _WOUND_UP())
         return (1 - factor) * reciprocal(limit, (diagonal(P) > limit) & self.limit_windup)
 
     def _restrained(self, belief: Belief, restraint: Float[Array, " n"]) -> Float[Array, "n n"]:

@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jkf.runtime.arrays import covariance, device, is_traced, real, refuse, shape_error
-from jkf.runtime.packed import Packed
+from jkf.runtime.compiling import UserFunction
+from jkf.runtime.packed import Module
 
 
-class Schedule(eqx.Module):
+class Schedule(Module):
     """A constant, an array with one entry for each step, or a function of the step `k`, counted from zero."""
 
     value: Any
@@ -22,7 +23,7 @@ class Schedule(eqx.Module):
     @classmethod
     def of_numbers(cls, name: str, value: Any, allowed: Callable[[np.ndarray], np.ndarray], remedy: str) -> "Schedule":
         if callable(value):
-            return cls(Packed(value), name, None)
+            return cls(UserFunction(f"{name}(k)", value, "k"), name, None)
         array = real(name, value)
         if array.ndim > 1:
             raise shape_error(name, array.shape, "() or (T,)", "give a number, one for each step, or a function of k")
@@ -36,14 +37,18 @@ class Schedule(eqx.Module):
 
     @classmethod
     def of_covariances(cls, name: str, value: Any, size: int) -> "Schedule":
-        return cls(Packed(value) if callable(value) else covariance(name, value, size, dense=True), name, size)
+        return cls(
+            UserFunction(f"{name}(k)", value, "k") if callable(value) else covariance(name, value, size, dense=True),
+            name,
+            size,
+        )
 
     def varying(self) -> dict[str, Array]:
-        per_step = not isinstance(self.value, Packed) and self.value.ndim == (1 if self.size is None else 3)
+        per_step = not callable(self.value) and self.value.ndim == (1 if self.size is None else 3)
         return {self.name: self.value} if per_step else {}
 
     def __call__(self, k: Int[Array, ""]) -> Array:
-        if not isinstance(self.value, Packed):
+        if not callable(self.value):
             return jnp.take(self.value, k, axis=0, mode="fill") if self.varying() else self.value
         value, name = jnp.asarray(self.value(k), float), f"what {self.name} returns"
         if self.size is not None:

@@ -18,9 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jkf.core.algebra import Factor, as_matrix, diagonal, dot, inverse, outer, reciprocal, root, rounding, sandwich
+from jkf.core.algebra import Factor, as_matrix, diagonal, dot, inverse, outer, reciprocal, root, sandwich
+from jkf.core.tolerances import Tolerance
 from jkf.runtime.arrays import Numbers, choice, is_traced, refuse, shape_error, vector
-from jkf.runtime.packed import Packed
+from jkf.runtime.compiling import UserFunction
+from jkf.runtime.packed import Module
 
 _FLOOR = 1e-4  # of the variance that shows in one sample as strongly as the measurement noise
 _STRIDE = 0.2  # the first trial step, as a share of a standard deviation
@@ -28,6 +30,7 @@ _BROAD = 1000  # floors, added to a variance to size its steps, so that they do 
 _HEADROOM = 100  # at so many times the variance of the innovations, a gain is within 1 % of its limit
 _HIGHEST_START = 0.5  # of the ceiling, at which the slope vanishes as it does at zero
 _HALVINGS = 64  # narrow the logarithm of any float down to its rounding error
+_RIDGE = Tolerance(1 / 3)
 
 Chart = tuple[int, Callable[[Array], Array]]
 """The number of coordinates, and the weights at each point. The search starts at zero."""
@@ -59,7 +62,7 @@ class Fold(NamedTuple):
         return 1 / ((1 - raw * self.per_knee) ** 2 + raw * self.per_ceiling)
 
 
-class Structure(eqx.Module):
+class Structure(Module):
     @abc.abstractmethod
     def weights_of(self, Q: Float[Array, "q q"]) -> Array:
         """The weights from which the first search starts."""
@@ -76,7 +79,7 @@ class Weighted(Structure):
     """`Q` as a function of non-negative weights that act like variances."""
 
     form: str = eqx.field(static=True)
-    function: Packed | None = None
+    function: UserFunction | None = None
     start: Array | None = None
 
     def weights_of(self, Q: Float[Array, "q q"]) -> Array:
@@ -190,7 +193,7 @@ def ceiling_of(sensitivity: Float[Array, "q q"], surprise: Float[Array, "q q"]) 
     unit = reciprocal(seen, seen > 0)
     overlap, surprise = _rescaled(sensitivity, unit), _rescaled(surprise, unit)
     # Where noises cannot be told apart, the inverse squares the ridge, which must stay well above rounding error.
-    ridge = rounding() ** (1 / 3) * jnp.eye(len(seen))
+    ridge = _RIDGE() * jnp.eye(len(seen))
     together = sandwich(inverse(overlap + ridge), surprise)
     return _HEADROOM * unit * jnp.maximum(diagonal(surprise), diagonal(together))
 
@@ -207,6 +210,6 @@ def structure_of(structure: str | Callable[[Array], Array], weights: Numbers) ->
                 np.asarray(start),
                 "a weight acts like a variance; start at zero or above",
             )
-        return Weighted("custom", Packed(structure), start)
+        return Weighted("custom", UserFunction("structure(weights)", structure, start.shape), start)
     form = choice("structure, unless it is a function,", structure, "scalar", "diagonal", "full")
     return Full() if form == "full" else Weighted(form)

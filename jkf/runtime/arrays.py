@@ -3,8 +3,11 @@
 Concrete values stay in NumPy while they are checked: each eager JAX operation would compile a kernel.
 """
 
+import dataclasses
 import numbers
 import sys
+from collections import deque
+from collections.abc import Mapping, Set
 from typing import Any
 
 import jax
@@ -14,6 +17,9 @@ from jaxtyping import Array
 
 Numbers = Any
 """A number, a nested list, or a NumPy, JAX or pandas array."""
+
+SLACK = 1e-5
+"""How far a matrix of correlations may miss being symmetric and semidefinite: one computed in float32 does that."""
 
 
 def is_traced(tree: Any) -> bool:
@@ -29,22 +35,34 @@ def float_type() -> type:
     return np.float64 if jax.config.read("jax_enable_x64") else np.float32
 
 
+def unmasked(value: Any) -> Any:
+    """NaN for each masked entry, also inside lists, where NumPy would drop the mask and keep what lies under it."""
+    if isinstance(value, np.ma.MaskedArray):
+        kind = value.dtype.kind
+        return value.filled(np.array("NaT", value.dtype)) if kind in "mM" else np.where(value.mask, np.nan, value.data)
+    if isinstance(value, list | tuple | deque) or (type(value) is np.ndarray and value.dtype == object and value.ndim):
+        return [item if type(item) is float else unmasked(item) for item in value]
+    return np.nan if value is getattr(sys.modules.get("pandas"), "NA", ...) else value
+
+
 def real(name: str, value: Numbers) -> Any:
     """`value` as a NumPy array of floats, or as a JAX array if it is being traced."""
     if type(value) is np.ndarray and value.dtype == np.float64:  # the usual case, which a streaming step meets often
         return value
     if value is None:
         raise TypeError(f"{name} is None; pass a number or an array.")
+    if callable(value) or dataclasses.is_dataclass(value) or isinstance(value, Mapping | Set):
+        remedy = "its parts, as in (record.y, record.u, record.t)" if hasattr(value, "y") else "a number or an array"
+        raise TypeError(f"{name} must be an array of real numbers, but is a {type(value).__name__}. Pass {remedy}.")
     array: Any
     try:
+        value = unmasked(value)
         if is_traced(value):
             array = jnp.asarray(value)
         elif is_pandas(value):
             array = value.to_numpy()
             if array.dtype == object:
                 array = np.where(np.asarray(value.isna()), np.nan, array)
-        elif isinstance(value, np.ma.MaskedArray):
-            array = np.ma.filled(value.astype(float), np.nan)
         else:
             array = np.asarray(value)
         if array.dtype.kind in "cmMSU":
@@ -54,12 +72,19 @@ def real(name: str, value: Numbers) -> Any:
         raise TypeError(f"{name} must be a rectangular array of real numbers, but {error}.") from None
 
 
+def owned(array: Any) -> Any:
+    """A copy of a NumPy array. On a CPU, JAX may keep the very buffer that it is given and read it later."""
+    return np.array(array, float_type()) if isinstance(array, np.ndarray | np.generic) else array
+
+
 def device(array: Any) -> Array:
     """A checked array as a JAX array of the current float type."""
-    if isinstance(array, np.ndarray | np.generic):
-        # On a CPU, JAX may keep the very buffer that it is given, and the user may write to theirs later.
-        return jax.device_put(np.array(array, float_type()))
-    return array
+    return jax.device_put(owned(array)) if isinstance(array, np.ndarray | np.generic) else array
+
+
+def on_device(tree: Any) -> Any:
+    """A pytree with JAX's arrays in place of NumPy's."""
+    return jax.tree.map(lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf, tree)
 
 
 def refuse(name: str, bad: np.ndarray, values: np.ndarray, remedy: str) -> None:
@@ -134,9 +159,9 @@ def check_semidefinite(name: str, cov: np.ndarray) -> None:
     # Judged as correlations, so that the units of the entries do not matter.
     scale = np.sqrt(np.where(variances > 0, variances, np.maximum(slack, np.finfo(float).tiny)))
     correlation = cov / scale[..., None] / scale[..., None, :]
-    if np.abs(correlation - correlation.swapaxes(-1, -2)).max() > 1e-5:
+    if np.abs(correlation - correlation.swapaxes(-1, -2)).max() > SLACK:
         raise ValueError(f"{name} is not symmetric: a covariance equals its transpose. For a factor L, pass L @ L.T.")
-    if np.linalg.eigvalsh(correlation).min() < -1e-5:
+    if np.linalg.eigvalsh(correlation).min() < -SLACK:
         raise ValueError(
             f"{name} is not positive semidefinite: its correlations are too large for its variances. "
             "Reduce them; in a fit, wrap it in jkf.Covariance."

@@ -4,10 +4,11 @@ import abc
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
-import equinox as eqx
 import numpy as np
 
-from jkf.runtime.arrays import is_pandas, is_traced
+from jkf.runtime.arrays import is_traced
+from jkf.runtime.labels import Labels
+from jkf.runtime.packed import Module
 
 _COLUMNS = {  # field: whose entries it has, and what is added to their names
     "theta": ("theta", ""),
@@ -24,16 +25,10 @@ _COLUMNS = {  # field: whose entries it has, and what is added to their names
 }
 
 
-class Tabular(eqx.Module):
+class Tabular(Module):
     """A result with one row for each sample."""
 
     __slots__ = ("_labels",)  # kept out of the pytree, whose structure must not depend on the data's labels
-
-    def __setstate__(self, state: Any) -> None:
-        """Copying and unpickling restore a slot by assignment, which a frozen module refuses."""
-        for part in state if isinstance(state, tuple) else [state]:
-            for name, value in part.items():
-                object.__setattr__(self, name, value)
 
     @abc.abstractmethod
     def _series(self) -> dict[str, Any]: ...
@@ -56,7 +51,12 @@ class Tabular(eqx.Module):
         columns = {}
         for field, values in series.items():
             values = np.asarray(values)
-            if values.ndim == 1:
+            if field == "gated" and values.ndim == 2:
+                given = labels.get("y") or [f"y{j}" for j in range(values.shape[1])]
+                columns |= {
+                    f"{name}_gated": column for name, column in zip(given, values.T, strict=True) if column.any()
+                }
+            elif values.ndim == 1:
                 columns[field] = values
             elif field in _COLUMNS:
                 group, suffix = _COLUMNS[field]
@@ -72,20 +72,9 @@ class Tabular(eqx.Module):
 T = TypeVar("T", bound=Tabular)
 
 
-def labelled(result: T, y: Any, u: Any, t: Any, regression: bool) -> T:
+def labelled(result: T, labels: Labels, regression: bool) -> T:
     """The result, remembering the index and the names of the pandas objects among its data."""
-    source = next((part for part in (y, u, t) if is_pandas(part)), None)
-    if source is not None and not is_traced(result):
-        labels = {
-            "index": getattr(source, "index", source),
-            "y": _names(y),
-            "regressors": _names(u) if regression else None,
-        }
-        object.__setattr__(result, "_labels", labels)
+    if labels.index is not None and not is_traced(result):
+        names = {"index": labels.index, "y": labels.y, "regressors": labels.u if regression else None}
+        object.__setattr__(result, "_labels", names)
     return result
-
-
-def _names(data: Any) -> list[Any] | None:
-    if not is_pandas(data):
-        return None
-    return list(data.columns) if data.ndim == 2 else None if data.name is None else [data.name]

@@ -2,13 +2,31 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jkf.runtime.arrays import Numbers, device, finite, float_type, is_pandas, is_traced, real, refuse, shape_error
+from jkf.runtime.arrays import (
+    Numbers,
+    device,
+    finite,
+    float_type,
+    is_pandas,
+    is_traced,
+    owned,
+    real,
+    refuse,
+    shape_error,
+    unmasked,
+)
+from jkf.runtime.control import namespace
+from jkf.runtime.labels import Labels, attach, attached, labels_of
+from jkf.runtime.packed import Module, replaced
 
 _NO_GAPS = "only y may have gaps; interpolate the input, or split the record there"
+_EVEN = 1e-9
+_SHORTEST, _LONGEST = 128, 2**17  # of the padded lengths; beyond that, compiling is the smaller part of the wait
 
 
 class Sample(NamedTuple):
@@ -19,8 +37,16 @@ class Sample(NamedTuple):
     t: Any = None
     entries: dict[str, Array] | None = None
 
+    def shapes(self) -> "Sample":
+        return _shapes(self[:3], 0)
 
-class Record(eqx.Module):
+
+def _shapes(parts: tuple[Any, ...], leading: int) -> Sample:
+    dtype = float_type()
+    return Sample(*(None if part is None else jax.ShapeDtypeStruct(part.shape[leading:], dtype) for part in parts))
+
+
+class Record(Module):
     """One experiment: outputs `y`, with NaN for a gap, and optionally inputs `u` and times `t`.
 
     `y` is `(T, p)` or `(T,)`, `u` is `(T, m)` or `(T,)`, and `t` is `(T,)`. Dates and durations count in seconds.
@@ -29,14 +55,12 @@ class Record(eqx.Module):
     y: Float[Array, "T p"]
     u: Float[Array, "T ..."] | None
     t: Float[Array, " T"] | None
-    length: Array | None  # the number of real samples, where the record was padded to join a stack
-    even: bool = eqx.field(static=True)
+    length: Int[Array, ""] | None  # the number of real samples, where the record was padded
+    interval: Float[Array, ""] | None  # between any two samples, where it is known to be always the same
 
     def __init__(self, y: Numbers, u: Numbers = None, t: Numbers = None):
-        if is_pandas(y) and is_pandas(u) and len(y) == len(u) and not y.index.equals(u.index):
-            raise ValueError(
-                "y and u have different indexes. Align them, or pass u.to_numpy() to pair them by position."
-            )
+        _check_indexes({"y": y, "u": u, "t": t})
+        attach(self, labels_of(y, u, t))
         y = _outputs(y)
         if y.ndim not in (1, 2) or y.size == 0:
             raise shape_error(
@@ -52,14 +76,54 @@ class Record(eqx.Module):
                     "u", u.shape, f"({steps},) or ({steps}, m)", f"give one row for each of the {steps} samples"
                 )
             self.u = device(u[:, None] if u.ndim == 1 else u)
-        self.t, self.even = (None, False) if t is None else _times(t, steps)
+        self.t, self.interval = (None, None) if t is None else _times(t, steps)
 
     def __len__(self) -> int:
         return len(self.y)
 
+    @property
+    def labels(self) -> Labels:
+        return attached(self) or Labels(timed=self.t is not None)
+
     def samples(self, entries: dict[str, Array] | None = None) -> Sample:
         """All samples, stacked for `lax.scan`."""
         return Sample(self.y, self.u, self.t, entries)
+
+    def shapes(self) -> Sample:
+        """Those of one sample."""
+        return _shapes((self.y, self.u, self.t), 1)
+
+    def active(self) -> Bool[Array, " T"] | None:
+        """Which samples are real, or None if all are."""
+        return None if self.length is None else jnp.arange(len(self)) < self.length
+
+    def padded(self, steps: int | None = None) -> "Record":
+        """The record filled up to so many steps, by default one of a few lengths, which then share compiled code."""
+        if steps is None and (is_traced(self) or len(self) > _LONGEST):
+            return self
+        xp, steps = namespace(self), steps or capacity(len(self))
+
+        def extended(leaf: Any, **how: Any) -> Any:
+            return device(xp.pad(xp.asarray(leaf), [(0, steps - len(leaf))] + [(0, 0)] * (leaf.ndim - 1), **how))
+
+        u, t = jax.tree.map(lambda leaf: extended(leaf, mode="edge"), (self.u, self.t))
+        return replaced(self, y=extended(self.y, constant_values=np.nan), u=u, t=t, length=np.int32(len(self)))
+
+    def trimmed(self, rows: Any) -> Any:
+        """A pytree with one row for each sample of the padded record, cut back to this one's length."""
+
+        def cut(leaf: Any) -> Any:
+            if len(leaf) == len(self):
+                return leaf
+            return leaf[: len(self)] if is_traced(leaf) else jax.device_put(np.asarray(leaf)[: len(self)])
+
+        return jax.tree.map(cut, rows)
+
+
+def capacity(steps: int) -> int:
+    """A power of two for a short record. A long one grows by at most a quarter, to spare the memory."""
+    grain = max(2 ** ((steps - 1).bit_length() - (0 if steps <= 4096 else 3)), _SHORTEST)
+    return -(-steps // grain) * grain
 
 
 def one_sample(y: Numbers, u: Numbers, t: Numbers) -> Sample:
@@ -69,12 +133,25 @@ def one_sample(y: Numbers, u: Numbers, t: Numbers) -> Sample:
         raise shape_error("y", y.shape, "() or (p,)", "step takes one sample; run takes a record")
     if u is not None:
         u = finite("u", u, _NO_GAPS)
-        u = u if u.ndim else u[None]
+        u = owned(u if u.ndim else u[None])
     if t is not None:
-        t = _seconds(t)
+        t = owned(_seconds(t))
         if t.ndim:
             raise shape_error("t", t.shape, (), "step takes the time of one sample")
-    return Sample(y if y.ndim else y[None], u, t)
+    return Sample(owned(y if y.ndim else y[None]), u, t)
+
+
+def _check_indexes(parts: dict[str, Any]) -> None:
+    indexed = [(name, part) for name, part in parts.items() if is_pandas(part) and hasattr(part, "index")]
+    for name, part in indexed[1:]:
+        first, index = indexed[0][0], indexed[0][1].index
+        # Times that were numbered anew say nothing against the others' order. The same labels in another order do.
+        comparable = name != "t" or (len(part) == len(index) and part.index.isin(index).all())
+        if comparable and len(part) == len(index) and not part.index.equals(index):
+            raise ValueError(
+                f"{first} and {name} have different indexes. Align them, or pass {name}.to_numpy() to pair them "
+                "by position."
+            )
 
 
 def _outputs(y: Numbers) -> Any:
@@ -86,6 +163,7 @@ def _outputs(y: Numbers) -> Any:
 
 def _seconds(t: Numbers) -> Any:
     if not is_traced(t):
+        t = unmasked(t)
         if is_pandas(t) and getattr(t, "dtype", np.dtype(float)).kind == "M":
             t = t.to_numpy("datetime64[ns]")
         stamps = np.asarray(t)
@@ -98,13 +176,13 @@ def _seconds(t: Numbers) -> Any:
     return finite("t", t, "every sample needs a time; drop the samples that have none")
 
 
-def _times(t: Numbers, steps: int) -> tuple[Array, bool]:
-    """The checked times, and whether they are known to be evenly spaced."""
+def _times(t: Numbers, steps: int) -> tuple[Array, Array | None]:
+    """The checked times, and their interval if it is known to be constant."""
     t = _seconds(t)
     if t.shape != (steps,):
         raise shape_error("t", t.shape, (steps,), "give one time for each sample")
     if is_traced(t) or steps < 2:
-        return device(t), False
+        return device(t), None
     intervals = np.diff(t, prepend=t[0])
     refuse("t", intervals < 0, t, "times must not decrease; sort the record by time")
     resolution = np.finfo(float_type()).eps * np.abs(t).max()
@@ -112,4 +190,7 @@ def _times(t: Numbers, steps: int) -> tuple[Array, bool]:
         raise ValueError(
             "t is too large for float32 to hold its intervals. Subtract t[0], or switch on jax_enable_x64."
         )
-    return device(t), bool(np.ptp(intervals[1:]) <= 4 * resolution)
+    # Only the rounding of the times themselves may be evened out, and only where it is a trifle of an interval.
+    interval = (t[-1] - t[0]) / (steps - 1)
+    jitter = min(4 * np.finfo(float).eps * np.abs(t).max(), _EVEN * interval)
+    return device(t), device(interval) if np.ptp(intervals[1:]) <= jitter else None

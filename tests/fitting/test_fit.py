@@ -6,7 +6,7 @@ import pytest
 import scipy.optimize
 
 import jkf
-from jkf.fitting.fit import _fit, _warn_of_float32
+from jkf.fitting.fit import _warn_of_float32
 from tests.support import NAN, close, diffuse_level, local_level, slopes
 
 FLOW = jkf.load_nile().to_numpy()
@@ -40,13 +40,6 @@ def test_far_starts(q, r):
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
 def test_units(unit):
     assert_nile(jkf.fit(diffuse_level, start(1e3 * unit**2, 1e4 * unit**2), FLOW * unit), unit)
-
-
-def test_new_data_and_new_starts_compile_nothing():
-    jkf.fit(diffuse_level, start(), FLOW)
-    compiled = _fit._cache_size()
-    jkf.fit(diffuse_level, start(5, 7.0), np.where(np.arange(100) == 3, NAN, FLOW[::-1]))
-    assert _fit._cache_size() == compiled
 
 
 def test_under_jit_and_vmap():

@@ -32,6 +32,7 @@ def level(p):
     return jkf.structural_model(level=p["q"][0], noise=p["r"])
 
 
+@pytest.mark.filterwarnings("ignore:t is uneven")
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_a_state_resumes_identically_and_so_does_its_sample_of_version_1(name, tmp_path):
     estimator, head, tail = ESTIMATORS[name](), (Y[:10], U[:10], T[:10]), (Y[10:], U[10:], T[10:])
@@ -39,7 +40,12 @@ def test_a_state_resumes_identically_and_so_does_its_sample_of_version_1(name, t
     jkf.save_state(state, tmp_path / "state.json")
     expected = estimator.run(*tail, state=state)
     trees_close(estimator.run(*tail, state=jkf.load_state(tmp_path / "state.json")), expected, 0)
-    trees_close(estimator.run(*tail, state=jkf.load_state(FORMATS / f"state_1_{name}.json")), expected, 1e-5)
+    old = jkf.load_state(FORMATS / f"state_1_{name}.json")
+    resumed = estimator.run(*tail, state=old)
+    if name == "iswqo":  # The sample holds a Q above today's ceiling, which the filter takes some steps to forget.
+        close(resumed.predicted_mean[0], old.inner.mean, 0)
+        resumed, expected = resumed.mean[-1], expected.mean[-1]
+    trees_close(resumed, expected, 1e-5)
 
 
 def test_a_state_of_another_filter_or_precision_is_refused():
@@ -57,7 +63,33 @@ def test_the_sample_fit_of_version_1_opens_whole_and_saves_alike(tmp_path):
     close(jkf.log_likelihood(fit.model, jkf.load_nile()), fit.log_likelihood)
     assert "log-likelihood -633.4646" in repr(fit)
     jkf.save_fit(fit, tmp_path / "fit.json")
-    assert (tmp_path / "fit.json").read_text() == (FORMATS / "fit_1.json").read_text()
+    old, new = (json.loads(path.read_text()) for path in (FORMATS / "fit_1.json", tmp_path / "fit.json"))
+    assert new == old | {"version": 2, "diffuse": None, "remarks": {"tuple": []}, "constraints": None}
+    with pytest.raises(ValueError, match="saved without its constraints"):
+        jkf.fit(level, fit, jkf.load_nile())
+
+
+def test_the_sample_fit_of_version_2_opens_whole_and_saves_alike(tmp_path):
+    fit = jkf.load_fit(FORMATS / "fit_2.json", level)
+    jkf.save_fit(fit, tmp_path / "fit.json")
+    assert (tmp_path / "fit.json").read_text() == (FORMATS / "fit_2.json").read_text()
+    close(jkf.fit(level, fit, jkf.load_nile()).estimates, fit.estimates, 1e-6)
+
+
+def test_a_loaded_fit_gives_build_the_arrays_of_jax():
+    fit = jkf.load_fit(FORMATS / "fit_1.json", lambda p: local_level(p["r"].at[()].multiply(2)))
+    close(fit.model.Q, 2 * fit.params["r"])
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_state_that_was_saved_while_diffuse_resumes(version):
+    kf = jkf.KalmanFilter(jkf.structural_model(noise=1.0, level=0.1, slope=0.0, seasonal=0.0, period=30.5, harmonics=2))
+    state = jkf.load_state(FORMATS / f"state_{version}_diffuse.json")
+    assert np.isinf(state.cov).any()
+    whole, resumed = kf.run(Y), kf.run(Y[2:], state=state)
+    trees_close((resumed.mean[-1], resumed.cov[-1]), (whole.mean[-1], whole.cov[-1]))
+    close(resumed.log_likelihood, whole.estimates.log_likelihood[2:].sum())
+    close(jax.lax.scan(kf.step, state, Y[2:])[0].mean, whole.state.mean)
 
 
 def test_a_module_comes_back_into_a_template(tmp_path):
@@ -76,7 +108,7 @@ def test_a_module_comes_back_into_a_template(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "version 2"),
+        ({"version": 3}, "version 3"),
         ({"format": "other"}, "format"),
         ({"cost": {"kind": "os.system", "fields": {}}}, "damaged"),
     ],

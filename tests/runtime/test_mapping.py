@@ -17,7 +17,13 @@ from tests.support import diffuse_level
 errors = jkf.monte_carlo(trial, jax.random.key(0), 11, chunk=2)
 records = [jkf.Record(part) for part in np.split(jkf.load_nile().to_numpy(), [20, 45, 70])]
 fit = jkf.fit(diffuse_level, {"q": jkf.Positive(1e3), "r": jkf.Positive(1e4)}, records)
-figures = [*errors, *fit.estimates, *fit.stderr.values()]
+key = jax.device_put(jax.random.key(0), jax.devices()[-1])
+assert (jkf.monte_carlo(trial, key, 11, chunk=2) == errors).all()
+def build(a):
+    f, h = (lambda x, u, t: 900 + a * (x - 900)), (lambda x, u, t: x)
+    return jkf.NonlinearModel(f=f, h=h, Q=1e3, R=1e4, initial=jkf.Gaussian(1e3, 1e4))
+closed = jkf.fit(build, 0.8, records)
+figures = [*errors, closed.params, closed.stderr, *fit.estimates, *fit.stderr.values()]
 """
 
 

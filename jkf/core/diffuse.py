@@ -1,0 +1,131 @@
+"""The exact diffuse start: the state is `N(mean + X δ, P)`, and nothing is known of δ.
+
+To settle one direction of δ with each sample (Koopman and Durbin, 2000) loses every digit where the first samples
+are nearly collinear, as for a yearly season in daily data. So the filter runs for a known δ, and gathers what the
+innovations say about δ as a least-squares problem (de Jong, 1991). The solution is folded into the mean and the
+covariance as soon as that costs few digits, and from there on the filter is an ordinary one.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jkf.core.algebra import cleared, dot, exact_dot, largest, outer, reciprocal, root
+from jkf.core.channels import Channel
+from jkf.core.gaussian import Affine, Belief, Evidence
+from jkf.core.least_squares import solve
+from jkf.core.tolerances import AFFORDABLE
+from jkf.runtime.control import anywhere, select
+
+
+def with_evidence(belief: Belief) -> Belief:
+    """A belief that will gather evidence. A single unknown cannot be collinear with another, and needs none."""
+    if belief.diffuse is None or belief.evidence is not None or belief.diffuse.shape[-1] == 1:
+        return belief
+    *batch, n, m = belief.diffuse.shape
+    return belief._replace(
+        evidence=jax.tree.map(lambda leaf: np.tile(leaf, (*batch, *[1] * leaf.ndim)), Evidence.none(n, m))
+    )
+
+
+class Sighting(NamedTuple):
+    """What one channel sees of δ. If it `settles` that direction, `δ = offset · error + basis δ'` from then on."""
+
+    seen: Float[Array, " m"]
+    terms: Float[Array, " m"]
+    settles: Bool[Array, ""]
+    size: Float[Array, ""]
+    offset: Float[Array, " m"]
+    basis: Float[Array, "m m"]
+
+    @classmethod
+    def of(cls, h: Float[Array, " n"], X: Float[Array, "n m"], settling: Bool[Array, ""] | bool) -> "Sighting":
+        terms = jax.lax.stop_gradient(dot(jnp.abs(h), jnp.abs(X)))
+        seen = cleared(dot(h, X), terms)
+        size, identity = dot(seen, seen), jnp.eye(len(seen))
+        settles = (size > 0) & settling
+        # The direction is reflected into one column, which is cleared, so that the rank falls by exactly one.
+        direction = jnp.where(settles, seen, 1)
+        pivot = largest(jnp.abs(direction))
+        normal = direction + jnp.where(pivot, jnp.sign(direction) * jnp.sqrt(dot(direction, direction)), 0)
+        basis = jnp.where(pivot, 0, identity - 2 * outer(normal, normal) / dot(normal, normal))
+        return cls(seen, terms, settles, size, seen * reciprocal(size, settles), jnp.where(settles, basis, identity))
+
+    def applied(self, k: Float[Array, " n"], X: Float[Array, "n m"]) -> tuple[Array, Array]:
+        """The channel's gain, which is `k` for a known δ, and `X` after the update."""
+        corrected = cleared(X - outer(k, self.seen), jnp.abs(X))
+        return select(self.settles, (dot(X, self.offset), exact_dot(X, self.basis)), (k, corrected))
+
+
+class Equations(NamedTuple):
+    """The evidence while a sample is taken in, with one more row for each of its channels."""
+
+    rows: Float[Array, "m+p m+1"]
+    mixtures: Float[Array, "m+p p"]  # how the last column depends on the innovations
+    remainder: Float[Array, "m+1 m+1"]
+    scale: Float[Array, " m"]
+    reach: Float[Array, " n"]  # of this sample, weighted
+    weight: Float[Array, ""]
+
+    @classmethod
+    def of(cls, evidence: Evidence, p: int) -> "Equations":
+        rows, zero = jnp.pad(evidence.rows, [(0, p), (0, 0)]), jnp.zeros(())
+        return cls(rows, jnp.zeros((len(rows), p)), evidence.remainder, evidence.scale, 0 * evidence.reach, zero)
+
+    def extended(
+        self, sighting: Sighting, channel: Channel, error: Array, mixture: Array, weight: Array
+    ) -> "Equations":
+        m, sharpness = len(self.scale), root(weight)
+        change = jnp.block([[sighting.basis, -error * sighting.offset[:, None]], [jnp.eye(1, m + 1, m)]])
+        own = (jnp.arange(len(self.rows)) == m + channel.number) * sharpness
+        rows = dot(self.rows, change) + outer(own, jnp.append(sighting.seen, error))
+        mixtures = self.mixtures + outer(own - dot(self.rows[:, :m], sighting.offset), mixture)
+        scale = jnp.hypot(dot(self.scale, jnp.abs(sighting.basis)), sharpness * sighting.terms)
+        sizes = jax.lax.stop_gradient((scale, self.reach + weight * channel.h**2, self.weight + weight))
+        return Equations(rows, mixtures, dot(change.T, dot(self.remainder, change)), *sizes)
+
+    def solved(self, belief: Belief) -> tuple[Belief, Float[Array, "n p"], Float[Array, ""]]:
+        """The belief with the new evidence, and what that adds to the gain and to the log-likelihood."""
+        X, old = belief.diffuse, belief.evidence
+        assert X is not None
+        assert old is not None
+        fit = solve(self.rows, self.remainder, self.scale)
+        reach = jnp.maximum(old.reach, root(self.reach * reciprocal(self.weight, self.weight > 0)))
+        new = Evidence(
+            fit.rows, fit.remainder, self.scale, reach, fit.estimate, fit.root, fit.unseen, fit.log_likelihood
+        )
+        belief = belief._replace(evidence=new)
+        folded = belief.marginal
+
+        # The variance of an output is a sum over δ. If its terms are far larger than the noise, they will cancel.
+        terms = dot(dot(reach, jnp.abs(X)) ** 2, (fit.root**2).sum(1))
+        accurate = (self.weight > 0) & (terms * self.weight * AFFORDABLE() <= 1)
+        # To fold while each sample still shows a new direction would be Koopman's way again, with its losses.
+        complete = ~folded.is_diffuse | ((fit.unseen**2).sum() > (old.unseen**2).sum() - 0.5)
+        done = (accurate & complete) | ~belief.is_diffuse
+        belief = select(done, folded._replace(evidence=Evidence.none(*X.shape)), belief)
+        return belief, dot(X, dot(fit.inverse, self.mixtures)), fit.log_likelihood - old.log_likelihood
+
+
+def resting(belief: Belief, transition: Affine) -> Affine:
+    """The transition, but states stand still while nothing is known of them nor of any state that they drive.
+
+    They are as unknown after the step as before it. To move them would only scale them by `A`, which loses their
+    digits, and makes the likelihood depend on how many samples are missing before their first.
+    """
+    X, A, n = belief.diffuse, transition.matrix, len(belief.mean)
+    if X is None:
+        return transition
+
+    def unknown() -> Array:
+        present = X != 0
+        untouched = (present.sum(0) == 1) & (True if belief.evidence is None else belief.evidence.scale == 0)
+        flat = (present & untouched).any(1)
+        return jax.lax.fori_loop(1, X.shape[1] + 1, lambda _, flat: flat & ~((A != 0) & ~flat[:, None]).any(0), flat)
+
+    still = jax.lax.cond(anywhere(belief.is_diffuse), unknown, lambda: jnp.zeros(n, bool))
+    noise = jnp.where(still if transition.noise.ndim == 1 else still[:, None] | still, 0, transition.noise)
+    return Affine(jnp.where(still, belief.mean, transition.mean), jnp.where(still[:, None], jnp.eye(n), A), noise)

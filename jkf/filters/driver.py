@@ -1,0 +1,191 @@
+"""How any filter is taken through one sample or a record: the checks before, the one scan, and the review after."""
+
+import contextlib
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from jkf.core.algebra import all_finite, diagonal
+from jkf.core.gaussian import Belief
+from jkf.filters.result import Result, first_bad, warn_if_bad
+from jkf.filters.times import check_times, in_order
+from jkf.models.base import Model
+from jkf.models.varying import entries, horizon, length_error
+from jkf.runtime.arrays import Numbers, is_traced, shape_error
+from jkf.runtime.compiling import compiled, user_code
+from jkf.runtime.control import when
+from jkf.runtime.frames import labelled
+from jkf.runtime.labels import Labels, attach, attached, labels_of_sample, matched
+from jkf.runtime.record import Record, Sample, one_sample
+
+State = Any
+"""A named tuple of arrays. Those of jkf's filters count the samples in `k`."""
+
+AnyFilter = Any
+
+
+def model_of(filter: AnyFilter) -> Model | None:
+    model = getattr(filter, "model", None)
+    return model if isinstance(model, Model) else None
+
+
+def start(filter: AnyFilter, state: State, samples: Sample, record: Record | None) -> tuple[AnyFilter, State, Sample]:
+    """Check stacked samples against the filter, and add their matrices."""
+    first = jax.tree.map(lambda leaf: leaf[0], samples)
+    steps, p = len(samples.y), filter.outputs(first.u, first.t)
+    if p is not None and first.y.shape != (p,):
+        found, wanted = (first.y.shape, (p,)) if record is None else (samples.y.shape, (steps, p))
+        raise shape_error("y", found, wanted, f"the model has {p} output(s), and time is the first axis")
+    resumed = state is not None
+    ready, state = _resumed(filter, state, first, record) if resumed else filter.prepared(None, first, record)
+    state, model = jax.tree.map(jnp.asarray, state), model_of(ready)
+    if model is None or not model.varying():
+        return ready, state, samples._replace(entries={})
+    whole = not resumed and horizon(model) == steps
+    return (
+        ready,
+        state,
+        samples._replace(entries=model.varying() if whole else entries(model, state.k + jnp.arange(steps))),
+    )
+
+
+def _resumed(filter: AnyFilter, state: State, first: Sample, record: Record | None) -> tuple[AnyFilter, State]:
+    fresh = jax.eval_shape(lambda: filter.prepared(None, first, record)[1])
+    if type(state).__name__ == type(fresh).__name__:
+        if type(state) is not type(fresh):  # A file knows a user's own state only by its names.
+            state = _retyped(state, fresh)
+        ready, state = filter.prepared(state, first, record)
+        if _shapes(state) == _shapes(fresh):
+            return ready, state
+    raise ValueError("state comes from another kind of filter or model. Pass one from this filter's init, step or run.")
+
+
+def _shapes(state: State) -> Any:
+    """A filter can go on from a belief with evidence or without."""
+    plain = jax.tree.map(
+        lambda node: node._replace(evidence=None) if _is_belief(node) else node, state, is_leaf=_is_belief
+    )
+    return jax.tree.map(lambda leaf: leaf.shape, plain)
+
+
+def _retyped(state: State, like: State) -> State:
+    paths = [[jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)] for tree in (state, like)]
+    return jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(state)) if paths[0] == paths[1] else state
+
+
+def healthy(state: State, estimate: Any) -> Bool[Array, ""]:
+    """Whether a step stayed finite. Other parts of a state or an estimate may hold NaN for a gap."""
+    beliefs = [node for node in jax.tree.leaves(state, _is_belief) if _is_belief(node)]
+    figures = [getattr(estimate, name, 0.0) for name in ("log_likelihood", "mean", "theta", "theta_cov", "Q")]
+    positive = (diagonal(estimate.theta_cov) >= 0).all() if beliefs and hasattr(estimate, "theta_cov") else True
+    return all_finite((beliefs, figures)) & positive
+
+
+def _is_belief(node: Any) -> bool:
+    return isinstance(node, Belief)
+
+
+def _earlier_labels(filter: AnyFilter, state: State) -> Labels:
+    """Those of the samples that led to this state, or else of the record to which the model was fitted."""
+    return attached(getattr(state, "k", None)) or attached(filter) or attached(model_of(filter)) or Labels()
+
+
+def record_for(filter: AnyFilter, state: State, y: Numbers, u: Numbers, t: Numbers) -> Record:
+    """A record whose named columns are in the order that the filter has seen before."""
+    earlier = _earlier_labels(filter, state)
+    return Record(matched("y", y, earlier.y), matched("u", u, earlier.u), t)
+
+
+def check_resume(filter: AnyFilter, state: State, t: Any, steps: int) -> None:
+    """Refuse to go back in time, or past the end of the time-varying matrices and settings."""
+    for name, value in filter.varying().items():
+        done = 0 if state is None or is_traced(state.k) else int(state.k)
+        if done + steps > len(value):
+            raise length_error(name, value, done + steps)
+    check_times(filter, state, t, attached(getattr(state, "k", None)))
+
+
+def padded(kernel: Callable[..., Any], filter: AnyFilter, record: Record, *others: Any, **static: Any) -> Any:
+    """Call a kernel with the record at a length for which it may have been compiled already."""
+    if not filter.varying() and not is_traced((filter, others)):
+        with contextlib.suppress(ValueError):  # It is raised again below, with the shapes that the user knows.
+            return kernel(filter, record.padded(), *others, **static)
+    return kernel(filter, record, *others, **static)
+
+
+def run(filter: AnyFilter, record: Record, state: State = None) -> Result:
+    check_resume(filter, state, record.t, len(record))
+    estimates, totals, end, first_bad_step = padded(_run, filter, record, state)
+    result = Result(record.trimmed(estimates), totals, end, first_bad_step)
+    earlier, labels = _earlier_labels(filter, state), record.labels
+    attach(getattr(end, "k", None), Labels(labels.y or earlier.y, labels.u or earlier.u, labels.timed))
+    if not is_traced(result):
+        if (state is None or not filter.varying()) and (audit := filter.audit()):
+            audit(result, record)
+        warn_if_bad(int(first_bad_step))
+    return labelled(result, labels, regression(filter))
+
+
+def regression(filter: AnyFilter) -> bool:
+    """Whether each column of `u` belongs to one of the estimates."""
+    return getattr(model_of(filter) or filter, "regression", False)
+
+
+@compiled()
+def _run(filter: AnyFilter, record: Record, state: State) -> tuple[Any, dict[str, Array], State, Array]:
+    ready, state, samples = start(filter, state, record.samples(), record)
+
+    def body(state: State, sample: Sample) -> tuple[State, Any]:
+        state, estimate = ready.advance(state, sample)
+        return state, (estimate, ~healthy(state, estimate))
+
+    state, (estimates, bad) = scan(body, state, samples, record.active())
+    totals = {name: getattr(estimates, name).sum(0) for name in filter.summed}
+    totals["log_likelihood"] = jnp.where(in_order(record).all(), totals["log_likelihood"], jnp.nan)
+    return estimates, totals, state, first_bad(bad | ~in_order(record))
+
+
+def scan(body: Callable[..., Any], carry: Any, rows: Any, active: Array | None, reverse: bool = False) -> Any:
+    """`lax.scan` over the `active` rows."""
+    return jax.lax.scan(lambda carry, row: when(row[1], body, carry, row[0]), carry, (rows, active), reverse=reverse)
+
+
+def on_one_sample(method: Callable[[Any, State, Sample], Any]) -> Callable[..., Any]:
+    """Compile a method that takes a single sample, with the checks of a record around it."""
+
+    @compiled()
+    def kernel(filter: AnyFilter, sample: Sample, state: State) -> Any:
+        ready, state, samples = start(filter, state, jax.tree.map(lambda leaf: leaf[None], sample), None)
+        return method(ready, state, jax.tree.map(lambda leaf: leaf[0], samples))
+
+    def call(filter: AnyFilter, state: State, y: Numbers, u: Numbers, t: Numbers) -> Any:
+        earlier = attached(getattr(state, "k", None))
+        if id(filter) in _plain and t is None and earlier is None and _unlabelled(y) and _unlabelled(u):
+            return kernel.jitted(filter, one_sample(y, u, t), state)
+        earlier = _earlier_labels(filter, state)
+        y, u = matched("y", y, earlier.y, row=True), matched("u", u, earlier.u, row=True)
+        sample, labels = one_sample(y, u, t), labels_of_sample(y, u, t)
+        check_resume(filter, state, sample.t, 1)
+        if not filter.varying() and not user_code(filter):
+            _plain[id(filter)] = filter
+        outcome = kernel(filter, sample, state)
+        if any(labels := Labels(labels.y or earlier.y, labels.u or earlier.u, labels.timed)):
+            attach(getattr(outcome if hasattr(outcome, "k") else outcome[0], "k", None), labels)
+        return outcome
+
+    return call
+
+
+def _unlabelled(data: Any) -> bool:
+    return data is None or isinstance(data, np.ndarray | float | list | jax.Array)
+
+
+_plain: weakref.WeakValueDictionary[int, AnyFilter] = weakref.WeakValueDictionary()
+"""By their id, the filters that hold no code of the user's and nothing that runs out, so `step` need not ask again."""
+
+step = on_one_sample(lambda filter, state, sample: filter.advance(state, sample))

@@ -1,0 +1,56 @@
+"""Times held against the model and against the samples before."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from jkf.runtime.arrays import is_traced, refuse
+from jkf.runtime.labels import Labels
+from jkf.runtime.record import Record, Sample
+from jkf.runtime.warn import warn
+
+_JITTER = 0.25  # of a step; months and a logger's clock stay within it
+
+
+def in_order(record: Record) -> Bool[Array, " T"]:
+    """Which times are finite and do not go back. Traced times could not be refused."""
+    if record.t is None:
+        return jnp.ones(len(record), bool)
+    return jnp.diff(record.t, prepend=record.t[:1]) >= 0
+
+
+def check_times(filter: Any, state: Any, t: Any, earlier: Labels | None) -> None:
+    model = getattr(getattr(filter, "ekf", filter), "model", None)
+    timeless = _is_timeless(filter, getattr(model, "nominal", model) if t is not None or earlier else None)
+    if t is None:
+        if earlier is not None and earlier.timed and not getattr(model, "linear", True):
+            raise ValueError(
+                "t is missing, but the samples before had times, which the model may use. Pass t here too."
+            )
+    elif not is_traced(t):
+        last = getattr(getattr(state, "inner", state), "last", None)
+        if isinstance(last, Sample) and not is_traced(last.t):
+            first, reached = np.asarray(t, last.t.dtype).flat[0], np.asarray(last.t)
+            refuse("t", first < reached, first, f"times must not decrease, and the state is already at t = {reached}")
+        if timeless and np.ndim(t):
+            _warn_if_uneven(np.diff(np.asarray(t)))
+
+
+def _is_timeless(filter: Any, model: Any) -> bool:
+    """Whether every step is the same, however long it took."""
+    if model is None:
+        return hasattr(filter, "arx")
+    still = getattr(model, "regression", False) and not is_traced(model.Q) and not np.any(np.asarray(model.Q))
+    return model.linear and not model.continuous and not model.varying().keys() & {"A", "Q", "G"} and not still
+
+
+def _warn_if_uneven(intervals: np.ndarray) -> None:
+    if len(intervals) and (odd := np.abs(intervals - (usual := np.median(intervals))) > _JITTER * usual).any():
+        k = int(odd.argmax())
+        warn(
+            f"t is uneven: t[{k + 1}] − t[{k}] is {intervals[k]:.6g} where most steps are {usual:.6g}, but a discrete "
+            "linear model takes every step alike. Add rows of NaN for absent samples, use a continuous-time model, "
+            "or leave t out."
+        )

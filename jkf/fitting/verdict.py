@@ -1,0 +1,107 @@
+"""Whether a search has found a minimum. Neither the optimiser nor the start has a say in that.
+
+A point is a minimum if a Newton step promises next to nothing, and if nothing better lies along the directions in
+which the curvature says nothing: plateaus, ridges and saddles. Those are walked along, to see.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jkf.core.tolerances import Tolerance
+from jkf.fitting.curvature import Curvature
+from jkf.fitting.loop import Point
+from jkf.runtime.control import repeat, select
+
+NEGLIGIBLE = Tolerance(0.7)
+"""A gain of so much log-likelihood is not worth a step."""
+
+LONGEST_LOG_STEP = 3.0
+"""A longer step could leap over the minimum, onto the plateau near a bound."""
+
+_CLOSE = 1e-3  # of log-likelihood, which is 0.045 standard errors
+_NOTICED = Tolerance(0.28)  # the change at which a walk from a bound has left the plateau
+_UNMOVED = Tolerance(0.6)  # a Newton step too short to matter, for an objective that reaches zero and so has no unit
+_STRAIGHT = 1.5  # slope over rise: 1 where the objective presses on a bound, and 2 where it only happens to rest there
+_STEEPER = 2
+_FIRST_STRIDE = 0.03  # of a coordinate
+_STRIDES = 60
+
+
+def close_enough(unit: Array) -> Array:
+    """The gain that a minimum may still leave."""
+    return max(_CLOSE, 100 * NEGLIGIBLE()) * unit
+
+
+class Verdict(NamedTuple):
+    converged: Bool[Array, ""]
+    on_bound: Bool[Array, " k"]
+    lead: Float[Array, " k"]  # where another search should start
+    better: Bool[Array, ""]  # whether the objective is lower there
+    loose: Bool[Array, ""]  # whether a coordinate rests on a bound that does not hold it, and so may be on a ridge
+
+
+class _Walk(NamedTuple):
+    point: Point
+    step: Float[Array, " k"]
+    lowest: Point
+    strides: Any
+    going: Any
+    blocked: Any  # by a value that is not finite
+
+
+def judge(
+    traced: bool, evaluate: Callable[[Array], Point], point: Point, at: Curvature, logarithmic: np.ndarray, unit: Array
+) -> Verdict:
+    xp: Any = jnp if traced else np
+    index, noticed = np.arange(len(point.x)), _NOTICED() * at.unit
+    newton = at.whitening() @ (point.grad @ at.whitening())
+    close = at.finite & ((at.decrement() < close_enough(unit)) | (xp.abs(newton).max() < _UNMOVED()))
+
+    def examine(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        j, lowest, lead, on_bound, walled = carry
+        bound = at.levelling[j]
+
+        def stride(walk: _Walk) -> _Walk:
+            there = evaluate(walk.point.x + walk.step)
+            finite, rise = xp.isfinite(there.value) & xp.isfinite(there.grad).all(), there.value - point.value
+            falling = finite & (there.grad @ walk.step < 0) & (rise < noticed)
+            onward = falling | (finite & bound & (xp.abs(rise) < noticed))
+            # A slope that has steepened shows the edge of a plateau, so a stride that leaps the valley is taken back.
+            steepened = walk.point.grad @ walk.step < _STEEPER * xp.minimum(point.grad @ walk.step, 0)
+            back = ~onward & ~bound & steepened & (walk.lowest.value > point.value - noticed)
+            longer = 2 * walk.step / xp.maximum(2 * xp.abs(walk.step * logarithmic).max() / LONGEST_LOG_STEP, 1)
+            return _Walk(
+                select(finite & ~back, there, walk.point),
+                xp.where(back, walk.step / 8, longer),
+                select(finite & (there.value < walk.lowest.value), there, walk.lowest),
+                walk.strides + 1,
+                (onward | back) & (walk.strides < _STRIDES),
+                ~finite,
+            )
+
+        # Near a bound the slope and the curvature both grow inwards, so their signs show where that is.
+        inwards = xp.where(point.grad[j] * at.own[j] < 0, -1, 1) * LONGEST_LOG_STEP * (index == j) / 2
+        downhill = xp.where(at.slopes[j] > 0, -1, 1) * at.axes[:, j]
+        size = (xp.abs(downhill) / xp.maximum(xp.abs(point.x), 1)).max() / _FIRST_STRIDE
+        step = xp.where(bound, inwards, downhill / xp.maximum(size, 1)).astype(point.x.dtype)
+        end = repeat(traced, lambda walk: walk.going, stride, _Walk(point, step, lowest, 0, ~at.curved[j], False))
+        rise, here = end.point.value - point.value, bound & (index == j)
+        loose = (rise >= noticed) & (xp.abs(end.point.grad[j]) > _STRAIGHT * rise)
+        return (
+            j + 1,
+            end.lowest,
+            xp.where(here & loose, end.point.x, lead),
+            on_bound & ~(here & (end.strides > _STRIDES)),
+            walled | (end.blocked & ~bound & (-point.grad @ downhill / size > close_enough(unit))),
+        )
+
+    start = (0, point, point.x, at.levelling, np.False_)
+    _, lowest, lead, on_bound, walled = repeat(traced, lambda carry: close & (carry[0] < len(index)), examine, start)
+    better = lowest.value < point.value - noticed / 2
+    return Verdict(
+        close & ~better & ~walled, on_bound, xp.where(better, lowest.x, lead), better, (lead != point.x).any()
+    )

@@ -1,0 +1,45 @@
+"""Fields of a model that have one entry for each step."""
+
+from typing import TypeVar
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jkf.models.base import Model
+from jkf.runtime.arrays import shape_error
+from jkf.runtime.packed import replaced
+from jkf.runtime.record import Sample
+
+M = TypeVar("M", bound=Model)
+
+
+def at(model: M, sample: Sample) -> M:
+    """The model with its time-varying fields fixed at this sample."""
+    return replaced(model, **sample.entries) if sample.entries else model
+
+
+def entries(model: Model, k: int | Array) -> dict[str, Array]:
+    """The time-varying fields at step `k`. Under a trace an overrun cannot raise, so it gives NaN."""
+    return {name: jnp.take(value, k, axis=0, mode="fill") for name, value in model.varying().items()}
+
+
+def horizon(model: Model) -> int | None:
+    """The number of steps that the time-varying fields cover."""
+    return next((len(value) for value in model.varying().values()), None)
+
+
+def length_error(name: str, value: Array, steps: int) -> ValueError:
+    remedy = f"what varies in time has one entry for each of the {steps} steps"
+    return shape_error(name.lstrip("_"), value.shape, (steps, *value.shape[1:]), remedy)
+
+
+def check_length(model: Model, steps: int | None = None) -> None:
+    """Refuse fields that do not cover so many steps, or by default as many as each other."""
+    for name, value in model.varying().items():
+        if len(value) != (steps := steps or len(value)):
+            raise length_error(name, value, steps)
+
+
+def check_constant(model: Model, wanted: str) -> None:
+    if names := [name.lstrip("_") for name in model.varying()]:
+        raise ValueError(f"model has no {wanted}, because {' and '.join(names)} varies in time. Make it constant.")

@@ -1,0 +1,60 @@
+"""A fit's closed-form gradient against the derivative of the filter itself."""
+
+import jax
+import numpy as np
+import pytest
+
+import jkf
+from jkf.filters.score import has_score, score
+from tests.support import NAN, close, compilations, local_level, random_problem
+
+SCORE, PLAIN = jax.jit(score), jax.jit(jax.value_and_grad(jkf.log_likelihood))
+
+
+@pytest.mark.parametrize("initial", [None, "stationary", "diffuse", jkf.Diffuse([1], jkf.Gaussian([1, 2], 3.0))])
+def test_the_closed_form_is_the_gradient_with_gaps_and_where_the_gain_settles(initial):
+    for seed, gaps in enumerate([slice(None), slice(20), slice(0), slice(280, None)]):
+        M, y, u = random_problem(seed, steps=300, varying=False)
+        model = jkf.LinearModel(**M | {"A": 0.99 * M["A"], "initial": initial or M["initial"]})
+        filled = np.nan_to_num(y) + 1e3 * (initial == "diffuse")
+        filled[gaps] += 0 * y[gaps]
+        filled[0] = 1.0
+        (value, slopes, trusted), expected = SCORE(model, jkf.Record(filled, u).padded()), PLAIN(model, filled, u)
+        assert trusted
+        close(value, expected[0], 1e-11)
+        # A covariance can change only symmetrically.
+        for name in [*"ABCDGSQcd", "_R"]:
+            ours, theirs = (getattr(part, name) for part in (slopes, expected[1]))
+            ours, theirs = (ours + ours.T, theirs + theirs.T) if name in ("Q", "_R") else (ours, theirs)
+            close(ours / np.abs(theirs).max(), theirs / np.abs(theirs).max())
+
+
+def test_it_declines_what_it_cannot_do_and_the_fit_goes_through_the_filter():
+    y = np.random.default_rng(0).normal(size=(50, 1)).cumsum(0)
+    twice, unseen = (
+        local_level(1.0, 0.0, C=[[1], [1]]),
+        jkf.LinearModel(A=np.eye(2), C=[1, 1], Q=1.0, R=1.0, initial="diffuse"),
+    )
+    late = np.vstack([[NAN], y])
+    for model, data in ((twice, np.hstack([y, y])), (unseen, y), (local_level(initial="diffuse"), late)):
+        assert not score(model, jkf.Record(data))[2]
+    fit = jkf.fit(lambda q: local_level(q, 0.0, C=[[1], [1]]), jkf.Positive(2.0), np.hstack([y, y]))
+    close(fit.params, np.mean(np.diff(y[:, 0]) ** 2), 1e-6)
+
+
+def test_a_record_on_either_side_of_its_limit_has_the_same_fit(monkeypatch):
+    def fitted():
+        with compilations() as names:
+            fit = jkf.fit(
+                lambda p: local_level(*p, initial="diffuse", d=0.0), jkf.Positive([1e3, 1e4]), jkf.load_nile()
+            )
+        return fit, names
+
+    direct, names = fitted()
+    assert "_scored" in names
+    assert "_with_slopes" not in names
+    monkeypatch.setattr("jkf.filters.score._MOST_NUMBERS", 100)
+    plain, names = fitted()
+    assert "_with_slopes" in names
+    close([direct.params, direct.stderr], [plain.params, plain.stderr], 1e-6)
+    assert not has_score(jkf.KalmanFilter(local_level(), gate=3), 1)
