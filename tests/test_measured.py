@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -25,3 +26,25 @@ def test_the_motor():
     np.testing.assert_allclose(
         [*fit.estimates, *jkf.score(fit.model, *record).simulation.percent], [1713, 0.470, 79.5], 0.01
     )
+
+
+def test_a_duffing_oscillator_fits_the_silverbox():
+    from scipy.io import loadmat
+
+    signals = loadmat(DATA / "silverbox.mat")
+    u, y = (signals[name][0, 40_650:49_400] - signals[name][0, 40_650:49_400].mean() for name in ("V1", "V2"))
+
+    def duffing(p):
+        def f(x, u, t):
+            spring = p["w"] ** 2 * (p["gain"] * u[0] - x[0] - p["cubic"] * x[0] ** 3)
+            return jnp.array([x[1], spring - 2 * p["damping"] * p["w"] * x[1]])
+
+        noise = {"G": [0, 1], "Q": p["q"], "R": p["r"], "initial": jkf.Gaussian([0, 0], [0.01, 2000])}
+        return jkf.ContinuousNonlinearModel(f=f, h=lambda x, u, t: x[0], hold="linear", **noise)
+
+    start = {"w": 2 * np.pi * 60, "damping": 0.1, "q": 1e3, "r": 1e-6}
+    params = {name: jkf.Positive(value) for name, value in start.items()} | {"gain": 1.0, "cubic": 0.0}
+    fit = jkf.fit(duffing, params, y, u, np.arange(len(y)) / 610.35)
+    print(fit)
+    assert fit.converged
+    np.testing.assert_allclose([fit.params["w"], fit.params["damping"]], [432, 0.051], rtol=0.03)
