@@ -1,0 +1,111 @@
+"""What a user waits for: each piece of work in a new process, compilation included.
+
+This file uses only released names and runs by itself, so that it can time another checkout too.
+"""
+
+import json
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.signal import lfilter
+
+import jkf
+
+Times = dict[str, float]
+
+
+def _timed(work: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(work())
+    return time.perf_counter() - start
+
+
+def _fitted(*arguments: Any) -> jkf.Fit:
+    fit = jkf.fit(*arguments)
+    assert fit.converged
+    return fit
+
+
+def four_states() -> tuple[np.ndarray, np.ndarray]:
+    """`C`, and 5,000 samples."""
+    rng = np.random.default_rng(4)
+    C, noise = rng.normal(size=(2, 4)), rng.normal(size=(4, 5000)) * np.sqrt([[0.3], [1], [0.8], [0.5]])
+    x = np.array([lfilter([1], [1, -a], w) for a, w in zip([0.95, 0.6, -0.4, -0.8], noise, strict=True)])
+    return C, x.T @ C.T + 0.8 * rng.normal(size=(5000, 2))
+
+
+def linear() -> Times:
+    (C, y), initial = four_states(), jkf.Gaussian(np.zeros(4), 1.0)
+    start = {"a": np.array([0.8, 0.4, -0.3, -0.6]), "q": jkf.Positive(np.ones(4)), "r": jkf.Positive(np.ones(2))}
+
+    def build(p: dict[str, Any]) -> jkf.LinearModel:
+        return jkf.LinearModel(A=jnp.eye(4) * p["a"], C=C, Q=p["q"], R=p["r"], initial=initial)
+
+    def edited(p: dict[str, Any]) -> jkf.LinearModel:
+        return jkf.LinearModel(A=jnp.eye(4) * p["a"], C=C, Q=p["q"] * p["r"][0], R=p["r"], initial=initial)
+
+    return {
+        "first fit of 10 parameters": _timed(lambda: _fitted(build, start, y)),
+        "the same after an edit of build": _timed(lambda: _fitted(edited, start, y)),
+    }
+
+
+def armax() -> Times:
+    u, e = np.random.default_rng(0).normal(size=(2, 6000))
+    y = lfilter([0, 1, 0.5], [1, -1.5, 0.7], u) + lfilter([1, -0.5, 0.2], [1, -1.5, 0.7], e)
+    start = {"a": np.array([-1.0, 0.3]), "b": np.ones(2), "c": np.zeros(2), "variance": jkf.Positive(1.0)}
+    fits = []
+    first = _timed(lambda: fits.append(_fitted(lambda p: jkf.armax_model(**p), start, y, u)))
+    checks = _timed(lambda: [verb(fits[0].model, y, u) for verb in (jkf.score, jkf.diagnose, jkf.smooth)])
+    return {"first ARMAX fit, diffuse start": first, "its score, diagnosis and smoother": checks}
+
+
+def nile() -> Times:
+    def level(p: dict[str, Any]) -> jkf.LinearModel:
+        return jkf.LinearModel(A=1.0, C=1.0, Q=p["q"], R=p["r"], initial="diffuse")
+
+    flow, start = jkf.load_nile(), {"q": jkf.Positive(1e3), "r": jkf.Positive(1e4)}
+    return {"first Nile fit": _timed(lambda: _fitted(level, start, flow))}
+
+
+def pendulum() -> Times:
+    from scipy.integrate import solve_ivp
+
+    t = np.arange(500) * 0.05
+    swing = solve_ivp(lambda _, x: [x[1], -9 * np.sin(x[0]) - 0.2 * x[1]], (0, t[-1]), [2, 0], t_eval=t, rtol=1e-8)
+    y = swing.y[0] + 0.05 * np.random.default_rng(0).normal(size=len(t))
+
+    def cell() -> jkf.Fit:
+        def build(p: dict[str, Any]) -> jkf.ContinuousNonlinearModel:
+            return jkf.ContinuousNonlinearModel(
+                f=lambda x, u, t: jnp.array([x[1], -p["gravity"] * jnp.sin(x[0]) - p["friction"] * x[1]]),
+                h=lambda x, u, t: x[0],
+                Q=[0, 1e-3],
+                R=p["r"],
+                initial=jkf.Gaussian([2, 0], 0.1),
+            )
+
+        start = {"gravity": jkf.Positive(8.0), "friction": jkf.Positive(0.4), "r": jkf.Positive(0.01)}
+        return _fitted(build, start, y, None, t)
+
+    return {"first pendulum fit, in continuous time": _timed(cell), "its cell run again": _timed(cell)}
+
+
+def lengths() -> Times:
+    C, y = four_states()
+    model = jkf.LinearModel(A=0.9 * np.eye(4), C=C, Q=1.0, R=1.0, initial=jkf.Gaussian(np.zeros(4), 1.0))
+    steps = np.linspace(300, 900, 30).astype(int)
+    return {"filter on 30 lengths from 300 to 900": _timed(lambda: [jkf.filter(model, y[:T]) for T in steps])}
+
+
+JOBS = {job.__name__: job for job in (linear, armax, nile, pendulum, lengths)}
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    jkf.fit, jkf.filter, jkf.score, jkf.diagnose, jax.device_put(0.0)
+    print(json.dumps(JOBS[sys.argv[1]]()))
