@@ -35,9 +35,9 @@ from .fitting.constraints import Covariance as Covariance
 from .fitting.constraints import Fixed as Fixed
 from .fitting.constraints import Positive as Positive
 from .fitting.constraints import Stable as Stable
-from .fitting.fit import ConvergenceWarning as ConvergenceWarning
 from .fitting.fit import fit as fit
 from .fitting.result import Fit as Fit
+from .fitting.review import ConvergenceWarning as ConvergenceWarning
 from .io.datasets import load_co2 as load_co2
 from .io.datasets import load_nile as load_nile
 from .io.export import write_table as write_table

@@ -1,6 +1,5 @@
 """How well a model does on a record."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -61,10 +60,9 @@ def score(
     simulator: Any = as_filter(source)
     simulated = np.asarray(driver.padded(forecast_record, simulator, blind, None).output_mean)[start : len(y)]
     missed = y[start:] - simulated
-    if type(source).difference is not Model.difference:
-        missed = np.where(
-            np.isnan(missed), np.nan, jax.vmap(functools.partial(innovation, source))(y[start:], simulated)[0]
-        )
+    if type(source).difference is not Model.difference:  # whose outputs may wrap around
+        differences = jax.vmap(lambda *pair: innovation(source, *pair)[0])(y[start:], simulated)
+        missed = np.where(np.isnan(missed), np.nan, differences)
 
     def accuracy(output: Any, errors: np.ndarray) -> Accuracy:
         rmse = np.sqrt(np.ma.masked_array(errors**2, np.isnan(y[start:])).mean(0))

@@ -69,7 +69,7 @@ def _structural(options: Any, data: Data) -> tuple[Any, Any]:
 def _polynomial(options: Any, data: Data) -> tuple[Any, Any]:
     na, inputs = options.na, len(options.input)
     theta, constant, variance = least_squares(jkf.ARX(na, [options.nb] * inputs, options.nk), data.y, data.u)
-    params = {"a": theta[:na], "b": theta[na:].reshape(inputs, -1) if inputs > 1 else theta[na:]}
+    params: dict[str, Any] = {"a": theta[:na], "b": theta[na:].reshape(inputs, -1) if inputs > 1 else theta[na:]}
     params["c"] = np.zeros(options.nc if options.model == "armax" else 0)
     params = {name: jkf.Stable(value) if name == "c" else value for name, value in params.items() if value.size}
     return (

@@ -1,6 +1,6 @@
 """Gaussians, and what a noisy affine map does to them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,9 @@ class Evidence(NamedTuple):
 
     @classmethod
     def none(cls, n: int, m: int) -> "Evidence":
-        zeros = [np.zeros(shape, float_type()) for shape in ((m, m + 1), (m + 1, m + 1), m, n, m, (m, m), ())]
+        zeros: list[Any] = [
+            np.zeros(shape, float_type()) for shape in ((m, m + 1), (m + 1, m + 1), m, n, m, (m, m), ())
+        ]
         return cls._make([*zeros[:-1], np.eye(m, dtype=float_type()), zeros[-1]])
 
 

@@ -31,6 +31,7 @@ def forecast_record(filter: GaussianFilter, future: Record, state: FilterState |
 
     def body(state: FilterState, sample: Sample) -> tuple[FilterState, Forecast]:
         state, (prior, measurement, *_), _ = ready.cycle(state, sample)
-        return state, Forecast(*prior.moments(), *propagate(prior._replace(spread=prior.P), measurement).moments())
+        (x, P), (y, V) = prior.moments(), propagate(prior._replace(spread=prior.P), measurement).moments()
+        return state, Forecast(x, P, y, V)
 
     return driver.scan(body, start, samples, future.active())[1]

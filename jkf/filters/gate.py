@@ -36,9 +36,10 @@ def warn_if_locked(gated: Any, observed: Any) -> None:
         steps = np.flatnonzero(seen)
         edges = np.flatnonzero(np.diff(own[steps], prepend=False, append=False)).reshape(-1, 2)
         if len(edges) and (longest := np.diff(edges).max()) >= _LOCKED:
+            first, output = steps[edges[np.diff(edges).argmax(), 0]], f" of output {channel}" * (len(flags.T) > 1)
             warn(
-                f"The gate has locked: it left out {longest} samples in a row{f' of output {channel}' * (len(flags.T) > 1)}, from "
-                f"step {steps[edges[np.diff(edges).argmax(), 0]]} on; result.gated shows them. Unless they are all bad, "
-                "the filter trusts a wrong state. Widen the gate, raise Q, or mark a bad first sample as NaN."
+                f"The gate has locked: it left out {longest} samples in a row{output}, from step {first} on; "
+                "result.gated shows them. Unless they are all bad, the filter trusts a wrong state. Widen the gate, "
+                "raise Q, or mark a bad first sample as NaN."
             )
             return

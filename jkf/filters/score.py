@@ -139,7 +139,7 @@ def _harmless_spread(system: _System, X: Float[Array, "n m"]) -> Float[Array, "n
     return as_matrix(X.sum(1) * reciprocal(information, information > 0), len(A))
 
 
-def _covariances(model: LinearModel, P: Array, observed: Array, length: Any) -> tuple[_Step, Array, Bool[Array, ""]]:
+def _covariances(model: LinearModel, P: Array, observed: Array, length: Any) -> tuple[_Step, Array, Any]:
     """Each step's gains up to the one that holds from there on, its number, and whether all were regular."""
     index = jnp.arange(len(observed))
     last_gap = jnp.where(~observed.all(1) & (index < length), index, -1).max()
@@ -184,7 +184,7 @@ def _curvatures(A: Array, C: Array, steps: _Step, last: Array, length: Any) -> t
         N = symmetric(dot(jnp.concatenate([A, C]).T, seen))
         return k - count, N, dot(memory, F), on_states + count * dot(seen, P), on_noises + count * noises
 
-    start = (
+    start: tuple[Array, ...] = (
         jnp.asarray(length - 1, int),
         jnp.zeros((n, n)),
         jnp.eye(n),

@@ -28,6 +28,7 @@ from jkf.runtime.frames import Tabular, labelled
 from jkf.runtime.record import Record, Sample
 from jkf.runtime.warn import warn
 
+_TYPICAL = 1 / 30  # of the worst case; measured on vague priors in both precisions
 _DOUBTFUL = 1e-2  # of a variance: the estimate of its rounding error from which the smoother says so
 
 
@@ -76,7 +77,7 @@ def _plain(belief: Belief) -> Belief:
 
 def _rauch_step(model: Model, filtered: Belief, transition: Affine, later: _Later) -> _Later:
     """Condition on the next state as if it were measured, then average over what is known of it."""
-    mean, P, diffuse, _ = later.smoothed
+    mean, P, diffuse = later.smoothed.mean, later.smoothed.P, later.smoothed.diffuse
     update = condition(filtered, transition, model.state_difference(mean, transition.mean), jnp.ones(len(mean), bool))
     given, J = _plain(update.belief), update.gain
     diffuse = None if given.diffuse is None or diffuse is None else given.diffuse + exact_dot(J, diffuse)
@@ -90,7 +91,7 @@ def _blur(correction: Correction) -> Float[Array, " n"]:
     P = jax.lax.stop_gradient(correction.prior.P)
     variances, digits = diagonal(P), 2 if isinstance(correction.prior.spread, Factor) else 1
     entangled = (outer(variances, variances) < 4 * P**2).sum(1) > 1
-    return entangled * (ROUNDING() / 16) ** digits / 30
+    return entangled * (ROUNDING() / 16) ** digits * _TYPICAL
 
 
 def _is_exact(model: Model, correction: Correction) -> Bool[Array, ""]:
@@ -101,8 +102,9 @@ def _is_exact(model: Model, correction: Correction) -> Bool[Array, ""]:
 
 def _backward(model: Model, carry: tuple[_Later, _Adjoint], step: tuple[_Stored, Affine, Array]) -> tuple[Any, Any]:
     (later, adjoint), ((filtered, own, kept), transition, final) = carry, step
-    adjoint, (mean, P, diffuse, _) = adjoint.through(transition.matrix), _plain(filtered)
-    smoothed = Belief(mean + dot(P, adjoint.score), P - sandwich(P, adjoint.information), diffuse)
+    adjoint, plain = adjoint.through(transition.matrix), _plain(filtered)
+    P = plain.P
+    smoothed = Belief(plain.mean + dot(P, adjoint.score), P - sandwich(P, adjoint.information), plain.diffuse)
 
     subtracted = jax.lax.stop_gradient(dot(jnp.abs(P), jnp.sqrt(jnp.abs(diagonal(adjoint.information)))) ** 2)
     accurate = (subtracted * AFFORDABLE() <= diagonal(smoothed.P)).all() & ~filtered.is_diffuse
@@ -145,7 +147,7 @@ def _smoothed(filter: GaussianFilter, record: Record) -> tuple[_Pass, Int[Array,
     _, (mean, cov, error) = driver.scan(
         lambda *step: _backward(ready.model, *step), start, (stored, transitions, final), record.active(), reverse=True
     )
-    # Where noise-free data may fix a state, its variance rightly vanishes. An error then counts against the prediction's.
+    # A variance that noise-free data fix rightly vanishes. Its error then counts against the predicted one.
     size = jnp.abs(diagonal(cov)) + jnp.where(exact.any(), predicted, 0)
     doubtful = ((error + blur * predicted > _DOUBTFUL * size) & (size > 0)).any(1)
     bad |= ~in_order(record)
@@ -160,8 +162,8 @@ def smooth_record(filter: GaussianFilter, record: Record) -> Smoothed:
             warn_if_bad(int(first_bad_step))
         elif (steps := jax.device_get(rows.doubtful).nonzero()[0]).size:
             warn(
-                f"The smoother has lost its digits at {len(steps)} step(s), from {steps[0]} to {steps[-1]}. Use float64, "
-                "a filter with square_root=True, a diffuse start in place of a huge variance, or a little process noise."
+                f"The smoother has lost its digits at {len(steps)} step(s), from {steps[0]} to {steps[-1]}. Use "
+                "float64, a filter with square_root=True, or a diffuse start in place of a huge variance."
             )
         if int(first_bad_step) < 0 and filter.audit():
             driver.run(filter, record)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from jkf.models.base import Model
 from jkf.runtime.arrays import is_traced, refuse
 from jkf.runtime.labels import Labels
 from jkf.runtime.record import Record, Sample
@@ -22,10 +23,8 @@ def in_order(record: Record) -> Bool[Array, " T"]:
 
 
 def check_times(filter: Any, state: Any, t: Any, earlier: Labels | None) -> None:
-    model = getattr(getattr(filter, "ekf", filter), "model", None)
-    timeless = _is_timeless(filter, getattr(model, "nominal", model) if t is not None or earlier else None)
     if t is None:
-        if earlier is not None and earlier.timed and not getattr(model, "linear", True):
+        if earlier is not None and earlier.timed and not getattr(_model(filter), "linear", True):
             raise ValueError(
                 "t is missing, but the samples before had times, which the model may use. Pass t here too."
             )
@@ -34,15 +33,20 @@ def check_times(filter: Any, state: Any, t: Any, earlier: Labels | None) -> None
         if isinstance(last, Sample) and not is_traced(last.t):
             first, reached = np.asarray(t, last.t.dtype).flat[0], np.asarray(last.t)
             refuse("t", first < reached, first, f"times must not decrease, and the state is already at t = {reached}")
-        if timeless and np.ndim(t):
+        if np.ndim(t) and _is_timeless(filter):
             _warn_if_uneven(np.diff(np.asarray(t)))
 
 
-def _is_timeless(filter: Any, model: Any) -> bool:
+def _model(filter: Any) -> Any:
+    """That of a joint filter is the one at its prior's mean."""
+    return filter.augmented.nominal if hasattr(filter, "augmented") else getattr(filter, "model", None)
+
+
+def _is_timeless(filter: Any) -> bool:
     """Whether every step is the same, however long it took."""
-    if model is None:
+    if not isinstance(model := _model(filter), Model):
         return hasattr(filter, "arx")
-    still = getattr(model, "regression", False) and not is_traced(model.Q) and not np.any(np.asarray(model.Q))
+    still = getattr(model, "regression", False) and not is_traced(Q := vars(model)["Q"]) and not np.asarray(Q).any()
     return model.linear and not model.continuous and not model.varying().keys() & {"A", "Q", "G"} and not still
 
 

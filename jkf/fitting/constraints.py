@@ -147,8 +147,8 @@ class Stable(Constraint):
         if not is_traced(value) and not (np.abs(reflections(value.ravel())) < 1).all():
             worst = max(np.roots(np.append(1, value)), key=abs)
             raise ValueError(
-                f"Stable's coefficients give the root {np.real_if_close(worst):.4g}. Start with every root inside the unit "
-                "circle, for example from zeros."
+                f"Stable's coefficients give the root {np.real_if_close(worst):.4g}. Start with every root "
+                "inside the unit circle, for example from zeros."
             )
         self.value = device(value)
 

@@ -12,35 +12,26 @@ from jaxtyping import Array
 from jkf.filters import driver
 from jkf.filters.base import Filter
 from jkf.filters.verbs import as_filter
+from jkf.fitting.assembly import best_fit
 from jkf.fitting.batches import Batches, as_records
-from jkf.fitting.constraints import Constraint, Free
-from jkf.fitting.curvature import differences
-from jkf.fitting.loop import Stop, first_stop
+from jkf.fitting.constraints import Constraint
 from jkf.fitting.objectives import Objective, kind_of
-from jkf.fitting.remarks import is_valid, remarks
-from jkf.fitting.result import Context, Fit
-from jkf.fitting.sensitivity import minimum
+from jkf.fitting.result import Fit
+from jkf.fitting.review import reviewed
 from jkf.fitting.solve import Settings
 from jkf.fitting.space import Space
-from jkf.fitting.uncertainty import uncertainty
 from jkf.models.base import Model
 from jkf.models.varying import check_length
 from jkf.runtime.arrays import Numbers, float_type, is_traced, on_device, whole
-from jkf.runtime.compiling import user_code
-from jkf.runtime.control import namespace, stacked, tracing
-from jkf.runtime.labels import attach, attached
+from jkf.runtime.control import namespace, tracing
+from jkf.runtime.labels import attached
 from jkf.runtime.mapping import uncommitted
 from jkf.runtime.packed import Packed, replaced
-from jkf.runtime.programs import hastily
 from jkf.runtime.progress import progress_bar
 from jkf.runtime.record import Record
 from jkf.runtime.warn import warn
 
 _LARGEST_HESSIAN = 100
-
-
-class ConvergenceWarning(RuntimeWarning):
-    """A fit stopped short of a minimum."""
 
 
 def fit(
@@ -91,12 +82,14 @@ def fit(
     traced = is_traced((objectives, points)) or tracing()
     with progress_bar(False if traced else progress, "fit", " evaluations") as bar:
         settings = Settings(space.logarithmic, measured, optimizer, whole("max_steps", max_steps, 1), bar)
-        result = _fit(objectives, spaces, points, settings, wanted, traced)
+        result = best_fit(objectives, spaces, points, settings, wanted, traced)
 
     if kind != "likelihood" or prior is not None:
-        cost = Objective("likelihood", build, result._space, batches, None, None)(result._theta)  # type: ignore[arg-type]
-        result = replaced(result, log_likelihood=jax.device_put(-namespace(cost).asarray(cost)))
-    return _reviewed(replaced(result, _build=Packed(build), _diffuse=_diffuse_states(first, records)), first, records)
+        space, theta = _space_of(result)
+        cost = Objective("likelihood", build, space, batches, None, None)(theta)
+        result = replaced(result, log_likelihood=on_device(-namespace(cost).asarray(cost)))
+    result = replaced(result, _build=Packed(build), _diffuse=sum(_diffuse_states(first, record) for record in records))
+    return result if is_traced(result) else reviewed(result, first, records)
 
 
 @functools.cache
@@ -117,7 +110,8 @@ def _space_of(params: Any) -> tuple[Space, Array]:
         return params._space, params._theta
     if any(attached(leaf) for leaf in jax.tree.leaves(params, lambda node: isinstance(node, Constraint))):
         warn(
-            "params holds the plain estimates of an earlier fit, so all are now free. To keep its constraints, pass the fit."
+            "params holds the plain estimates of an earlier fit, so all are now free. "
+            "To keep its constraints, pass the fit."
         )
     space = Space(params)
     return space, space.origin()
@@ -145,103 +139,12 @@ def _starts(space: Space, origin: Array, starts: int | Sequence[Any]) -> tuple[l
         return [space, *others], namespace(points).stack(points)
     offsets = np.random.default_rng(0).normal(size=(whole("starts", starts, 1), space.size))
     offsets[0] = 0
-    return [space], namespace(origin).asarray(origin) + (offsets * np.where(space.logarithmic, 2, 1)).astype(
-        origin.dtype
-    )
+    offsets *= np.where(space.logarithmic, 2, 1)
+    return [space], namespace(origin).asarray(origin) + offsets.astype(origin.dtype)
 
 
-def _fit(
-    objectives: list[Objective], spaces: list[Space], points: Array, settings: Settings, wanted: bool, traced: bool
-) -> Fit:
-    def pick(items: list[Any], i: Any) -> Any:
-        if len(items) == 1 or not is_traced(i):
-            return items[i % len(items) if len(items) > 1 else 0]
-        return jax.tree.map(lambda *leaves: jax.numpy.stack(leaves)[i], *items)
-
-    def objective_for(i: Any) -> Objective:
-        return replaced(objectives[0], build=pick([objective.build for objective in objectives], i))
-
-    def search(i: Any) -> Any:
-        return minimum(settings, objective_for(i), pick(list(points), i))
-
-    # Under `grad` alone the values are concrete, and the search can still run from Python.
-    solutions = stacked(tracing() and len(points) > 1, search, np.arange(len(points)))
-    xp, values = namespace(solutions), solutions[0].value
-    best = 0 if len(points) == 1 else xp.argmin(xp.where(xp.isnan(values), np.inf, values))
-    solution, hessian = jax.tree.map(lambda leaf: xp.asarray(leaf)[best], solutions)
-    objective, space, theta = objective_for(best), pick(spaces, best), solution.theta
-
-    leaves, estimates, jacobian = _entries(not traced)(
-        space, theta, (settings.measured[:, None] == np.arange(len(theta))).astype(theta.dtype)
-    )
-    valid = is_valid(objective.built(theta, not traced).covariances)
-    solution = solution._replace(stop=first_stop((~valid, Stop.INVALID), (True, solution.stop)))
-    scores = None
-    if wanted and objective.kind == "innovations":
-        ahead, behind = differences(
-            traced, lambda x: objective.evaluate(x, not traced)[2], theta, solution.curvature.axes
-        )
-        scores = (ahead - behind) / 2
-    with np.errstate(all="ignore"):
-        spread = uncertainty(solution, hessian, namespace(jacobian).asarray(jacobian), scores, wanted)
-    xp, fixed = namespace(spread), np.array(space.fixed())
-    variances = xp.diagonal(spread.cov) if wanted else np.full(len(fixed), np.nan, theta.dtype)
-    errors = xp.where(fixed, 0, xp.sqrt(xp.where(fixed, 1, xp.abs(variances))))
-    return on_device(
-        Fit(
-            _params=Packed(space.tree(leaves)),
-            _stderr=Packed(space.tree([xp.asarray(part) for part in space.split(errors)])),
-            _build=None,
-            _uncertainty=spread,
-            _space=space,
-            _theta=theta,
-            estimates=estimates,
-            log_likelihood=-solution.value,
-            cost=solution.value,
-            start_costs=values,
-            observations=objective.batches.observed(),
-            steps=solutions[0].steps.sum(),
-            _stop=solution.stop,
-            names=space.labels(),
-            _fixed=space.fixed(),
-            free_parameters=space.size,
-            objective=objective.kind,
-        )
-    )
-
-
-@hastily
-def _entries(space: Space, theta: Array, directions: Array) -> tuple[list[Array], Array, Array]:
-    """The parameters, their entries, and the slopes of those along the directions."""
-    entries, jacobian = jax.vmap(lambda v: jax.jvp(space.entries, (theta,), (v,)), out_axes=(None, 1))(directions)
-    return space.leaves(theta), entries, jacobian
-
-
-def _diffuse_states(filter: Filter, records: list[Record]) -> int:
-    """Their number over all records."""
-    model = driver.model_of(filter)
-    if getattr(model, "regression", False) and model.initial is None:  # type: ignore[union-attr]
-        return sum(record.u.shape[-1] for record in records)  # type: ignore[union-attr]
-    return len(getattr(getattr(model, "initial", None), "states", ())) * len(records)
-
-
-def _reviewed(result: Fit, first: Filter, records: list[Record]) -> Fit:
-    """Outside a trace, warn of all that is doubtful, and let the fit remember its records."""
-    if is_traced(result):
-        return result
-    model = None
-    if int(result._stop) != Stop.CONVERGED:
-        warn(f"The fit has {result.message}.", ConvergenceWarning)
-    if int(result._stop) not in (Stop.INVALID, Stop.BAD_START):
-        chosen = as_filter(model := result.model)
-        result = replaced(result, _remarks=remarks(driver.model_of(chosen), driver.model_of(first), records))
-        for remark in result._remarks:
-            warn(f"In this fit, {remark}")
-        if chosen.audit():
-            driver.run(chosen, max(records, key=len))
-    for constraint, leaf in zip(result._space.constraints, result._space.parts(result.params), strict=True):  # type: ignore[union-attr]
-        if not isinstance(constraint, Free):
-            attach(leaf, True)
-    # A model of arrays alone is kept, so that it stays this fit's when what `build` reads has changed.
-    object.__setattr__(result, "_context", Context(records, records[0].labels, None if user_code(model) else model))
-    return result
+def _diffuse_states(filter: Filter, record: Record) -> int:
+    initial = getattr(driver.model_of(filter), "initial", ())
+    if initial is None and record.u is not None:  # A regression learns their number from its regressors.
+        return record.u.shape[-1]
+    return len(getattr(initial, "states", ()))

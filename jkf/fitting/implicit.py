@@ -24,7 +24,7 @@ def argmin(
 
     def search(_: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
         method = lbfgs(tolerance, lambda step: jnp.abs(step).max() / _LONGEST_STEP, memory_size=min(3 * len(start), 10))
-        point, stop, _ = minimise(evaluate, start, method, max_steps)
+        point, stop, _steps = minimise(evaluate, start, method, max_steps)
         return point.x, jnp.where(stop == int(Stop.STEP_LIMIT), jnp.nan, 1).astype(start.dtype)
 
     def solve(hessian_times: Callable[[Array], Array], right: Array) -> Array:

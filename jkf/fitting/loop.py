@@ -4,7 +4,6 @@ import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -64,17 +63,19 @@ def minimise(
     traced: bool = True,
     bar: Any = None,
     enough: Any = -np.inf,
-) -> tuple[Point, Int[Array, ""], Int[Array, ""]]:
+    pull: Callable[[Array], Array] = lambda grad: grad,
+) -> tuple[Point, Any, Any]:
     """The best finite point, the reason for stopping and the number of evaluations. A value below `enough` ends it.
 
     A step is one evaluation, trial points included, so the objective is compiled once and its cost is bounded.
+    `pull` turns a gradient into one in `x`; the point keeps the gradient as it came.
     """
     xp: Any = jnp if traced else np
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, search, _, steps = carry
+        x, search, _, steps, kept = carry
         value, grad = value_and_grad(x)
-        move, search = method.update(grad, search, x, value=value)
+        move, search = method.update(pull(grad), search, x, value=value)
         best, stop = xp.asarray(search.best.value), xp.asarray(search.stop)
         if bar is not None and not traced:
             bar.set_postfix(objective=f"{best:.8g}", refresh=False)
@@ -84,11 +85,11 @@ def minimise(
             (stop != int(Stop.RUNNING), stop),
             ((steps + 1 >= max_steps) | (best < enough), Stop.STEP_LIMIT),
         )
-        return x + xp.asarray(move), search, stop, steps + 1
+        return x + xp.asarray(move), search, stop, steps + 1, xp.where(value == best, grad, kept)
 
-    start = (x, method.init(x), first_stop(), np.int32(0))
-    _, search, stop, steps = repeat(traced, lambda carry: carry[2] == int(Stop.RUNNING), step, start)
-    return jax.tree.map(xp.asarray, search.best), stop, steps
+    start = (x, method.init(x), first_stop(), np.int32(0), 0 * x)
+    _, search, stop, steps, grad = repeat(traced, lambda carry: carry[2] == int(Stop.RUNNING), step, start)
+    return Point(xp.asarray(search.best.x), xp.asarray(search.best.value), grad), stop, steps
 
 
 class _Guard(NamedTuple):

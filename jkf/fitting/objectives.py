@@ -19,8 +19,8 @@ from jkf.filters import verbs
 from jkf.filters.score import has_score, score
 from jkf.filters.totals import log_likelihood_term, squared_innovation, summed
 from jkf.fitting.batches import Batches
-from jkf.fitting.remarks import covariances_of
 from jkf.fitting.space import Space
+from jkf.fitting.validity import covariances_of
 from jkf.runtime.arrays import choice, shape_error
 from jkf.runtime.compiling import staged, user_code
 from jkf.runtime.control import namespace
@@ -94,7 +94,7 @@ class Objective(Module):
         return known + _value(filters, self.batches, self.kind)[0] if self._split else known
 
     def evaluate(self, theta: Float[Array, " size"], outside: bool = False) -> tuple[Array, Array, Any]:
-        """The value, its gradient and, for the innovation cost, its terms. `outside` promises that nothing is traced."""
+        """The value, its gradient and the innovation cost's terms. `outside` promises that nothing is traced."""
         filters, _, terms, _ = self.built(theta, outside)
         cost, slopes, trusted = np.zeros((), theta.dtype), [], not self._split
         if outside and self.direct:
@@ -121,7 +121,7 @@ def _cost(filters: list[Any], batches: Batches, kind: str) -> tuple[Float[Array,
     (term, sign), each = _TERMS[kind], kind == "innovations"
     parts = batches.map(lambda i: Partial(functools.partial(summed, term=term, each=each), filters[i]))
     terms = jnp.concatenate([terms.ravel() for _, terms in parts]) if each else None
-    return sign * sum(value.sum() for value, _ in parts), terms
+    return sign * jnp.stack([value.sum() for value, _ in parts]).sum(), terms
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -140,11 +140,8 @@ def _scored(filters: Packed, batches: Batches) -> tuple[Float[Array, ""], list[A
     models = [filter.model for filter in filters.unpack()]
     parts = batches.map(lambda i: Partial(score, models[i]))
 
-    def over_records(like: Any, parts: Any) -> Any:
-        return jax.tree.map(lambda one, many: -many.reshape(-1, *jnp.shape(one)).sum(0), like, parts)
-
-    cost = sum(over_records([0.0] * len(parts), [value for value, _, _ in parts]))
-    slopes = over_records(models, [slopes for _, slopes, _ in parts])
+    cost = -jnp.stack([value.sum() for value, _, _ in parts]).sum()
+    slopes = jax.tree.map(lambda one, many: -many.reshape(-1, *one.shape).sum(0), models, [part[1] for part in parts])
     return cost, jax.tree.leaves(slopes), jnp.stack([trusted.all() for _, _, trusted in parts]).all()
 
 

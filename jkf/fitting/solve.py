@@ -31,7 +31,7 @@ class Solution(NamedTuple):
     theta: Float[Array, " size"]
     value: Float[Array, ""]
     stop: Int[Array, ""]
-    steps: Int[Array, ""]
+    steps: Any
     curvature: Curvature
     on_bound: Bool[Array, " k"]
 
@@ -79,9 +79,8 @@ class Solver:
         enough = point.value - close_enough(self.unit(point.value))
         check = self._rounds(point.x, 200 + 20 * len(theta), enough, None)
         confirmed = (check.stop == int(Stop.CONVERGED)) & (check.value >= enough)
-        return select(confirmed, check, check._replace(theta=point.x, value=point.value, stop=stop))._replace(
-            steps=steps
-        )
+        own = check._replace(theta=point.x, value=point.value, stop=stop)
+        return select(confirmed, check, own)._replace(steps=steps)
 
     def _rounds(self, theta: Array, max_steps: int, enough: Any, bar: Any) -> Solution:
         xp, measured, logarithmic = self.xp, self.settings.measured, self.settings.logarithmic
@@ -128,9 +127,8 @@ class Solver:
             )
 
         nothing = Solution(theta, theta.dtype.type(np.inf), first_stop(), np.int32(0), blank, blank.levelling)
-        return repeat(
-            self.traced, lambda last: last.going, another, _Round(nothing, theta, blank.axes, 0, False, True)
-        ).best
+        first = _Round(nothing, theta, blank.axes, 0, False, True)
+        return repeat(self.traced, lambda last: last.going, another, first).best
 
     def _placed(self, theta: Array, part: Array) -> Array:
         """`theta` with these values in the measured coordinates."""
@@ -142,28 +140,25 @@ class Solver:
     def _descend(self, last: _Round, budget: Any, enough: Any, bar: Any) -> tuple[Point, Any, Any]:
         """One run of L-BFGS, in the round's coordinates if all were measured."""
         start, axes, logarithmic = last.start, last.axes, self.settings.logarithmic
-        pull = (lambda grad: grad @ axes) if self.whole else (lambda grad: grad)
 
         def place(z: Array) -> Array:
             return start + (axes @ z if self.whole else z)
 
-        def evaluate(z: Array) -> tuple[Array, Array]:
-            _, value, grad = self.evaluate(place(z))
-            return value, pull(grad)
-
         reach = axes * logarithmic[:, None] if self.whole else logarithmic.astype(start.dtype)
         zero, one = (self.unit(start.dtype.type(value)) for value in (0, 1))  # The unit is affine in the value's size.
         terms = jax.device_put((reach, self.xp.stack([zero, one - zero]), self.whole & (last.number > 0)))
-        method: Any = optax.GradientTransformation(
-            *(functools.partial(part(not self.traced), *terms) for part in (_init, _update))
+        init, update = (functools.partial(part(not self.traced), *terms) for part in (_init, _update))
+        point, stop, steps = minimise(
+            lambda z: self.evaluate(place(z))[1:],
+            0 * start,
+            optax.GradientTransformationExtraArgs(init, update),
+            budget,
+            self.traced,
+            bar,
+            enough,
+            lambda grad: grad @ axes if self.whole else grad,
         )
-        (z, value, grad), stop, steps = minimise(evaluate, 0 * start, method, budget, self.traced, bar, enough)
-        grad = self.xp.linalg.solve(axes.T, grad) if self.whole and self.traced else grad
-        return (
-            Point(place(z), value, grad) if self.traced else self.evaluate(place(z))._replace(value=value),
-            stop,
-            steps,
-        )
+        return point._replace(x=place(point.x)), stop, steps
 
 
 def _lbfgs(reach: Array, units: Array, newton: Array) -> optax.GradientTransformationExtraArgs:

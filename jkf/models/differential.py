@@ -119,7 +119,8 @@ def _error(model: ContinuousNonlinearModel, record: Record, x: Array, P: Array) 
 def intervals(model: Model, record: Record, x: Array, P: Array | None) -> tuple[Record, Array, Array]:
     """A record and its states at a length that may have been compiled. The intervals that are added are empty."""
     longer = record if model.varying() else record.padded()
-    P = np.zeros((*x.shape, x.shape[1]), x.dtype) if P is None else P
-    return longer, *(
-        np.pad(rows, [(0, len(longer) - len(rows))] + [(0, 0)] * (rows.ndim - 1), "edge") for rows in (x, P)
-    )
+
+    def extended(rows: Any) -> Any:
+        return np.pad(rows, [(0, len(longer) - len(rows))] + [(0, 0)] * (rows.ndim - 1), "edge")
+
+    return longer, extended(x), extended(np.zeros((*x.shape, x.shape[1]), x.dtype) if P is None else P)

@@ -38,8 +38,7 @@ def float_type() -> type:
 def unmasked(value: Any) -> Any:
     """NaN for each masked entry, also inside lists, where NumPy would drop the mask and keep what lies under it."""
     if isinstance(value, np.ma.MaskedArray):
-        kind = value.dtype.kind
-        return value.filled(np.array("NaT", value.dtype)) if kind in "mM" else np.where(value.mask, np.nan, value.data)
+        return np.where(value.mask, np.array("NaT", value.dtype) if value.dtype.kind in "mM" else np.nan, value.data)
     if isinstance(value, list | tuple | deque) or (type(value) is np.ndarray and value.dtype == object and value.ndim):
         return [item if type(item) is float else unmasked(item) for item in value]
     return np.nan if value is getattr(sys.modules.get("pandas"), "NA", ...) else value

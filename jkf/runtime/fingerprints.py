@@ -49,7 +49,7 @@ def _value(value: Any, rules: bool) -> Hashable:
     if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
         if (known := _of_inner.get(value)) is None:
             consts = tuple(_value(_on_host(const), rules) for const in getattr(value, "consts", ()))
-            known = Fingerprint.of((fingerprint(getattr(value, "jaxpr", value), rules), consts))
+            known = Fingerprint.of((fingerprint(opened(value), rules), consts))
             if rules:
                 _of_inner[value] = known
         return known
@@ -61,7 +61,7 @@ def _value(value: Any, rules: bool) -> Hashable:
         hash(value)
     except TypeError:  # What cannot be compared is taken to be new, which costs time but is never wrong.
         return object()
-    return type(value), value
+    return type(value).__name__, value
 
 
 def _on_host(const: Any) -> Any:
@@ -73,11 +73,10 @@ def _on_host(const: Any) -> Any:
 
 def _derivative(eqn: core.JaxprEqn) -> Hashable:
     """A custom rule is a new Python closure at each trace, so it is known by what it computes too."""
-    inputs = [core.Var(variable.aval) for variable in eqn.invars]
+    inputs: list[Any] = [core.Var(variable.aval) for variable in eqn.invars]
     outputs = [core.Var(variable.aval) for variable in eqn.outvars]
-    inner: Any = eqn.params["call_jaxpr"]
     alone = with_equations(
-        getattr(inner, "jaxpr", inner), inputs, [eqn.replace(invars=inputs, outvars=outputs)], outputs
+        opened(eqn.params["call_jaxpr"]), inputs, [eqn.replace(invars=inputs, outvars=outputs)], outputs
     )
     fixed = eqn.params["num_consts"]
 
@@ -95,6 +94,11 @@ def _derivative(eqn: core.JaxprEqn) -> Hashable:
 
 def _no_slope(x: Any) -> np.ndarray:
     return np.zeros(x.shape, jax.dtypes.float0)
+
+
+def opened(jaxpr: Any) -> Any:
+    """Before JAX 0.12, a jaxpr with constants is a wrapper around one without."""
+    return getattr(jaxpr, "jaxpr", jaxpr)
 
 
 def with_equations(jaxpr: core.Jaxpr, inputs: list[Any], equations: list[Any], outputs: list[Any]) -> core.Jaxpr:

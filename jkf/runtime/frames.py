@@ -48,7 +48,7 @@ class Tabular(Module):
         if names is not None and len(names) != series[main].shape[1]:
             raise ValueError(f"names has {len(names)} entries, but {main} has {series[main].shape[1]}. Name each.")
         labels[_COLUMNS[main][0]] = labels.get("regressors") if names is None else names
-        columns = {}
+        columns: dict[str, Any] = {}
         for field, values in series.items():
             values = np.asarray(values)
             if field == "gated" and values.ndim == 2:

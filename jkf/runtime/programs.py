@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jkf.runtime.fingerprints import fingerprint, with_equations
+from jkf.runtime.fingerprints import fingerprint, opened, with_equations
 from jkf.runtime.packed import Module, Packed
 
 
 class _Code:
     """A jaxpr from constants, variables and arguments to results, equal to any other that does the same."""
 
-    def __init__(self, jaxpr: core.Jaxpr, results: Any):
+    def __init__(self, jaxpr: Any, results: Any):
         self.jaxpr, self.results = jaxpr, results
         self.key = fingerprint(jaxpr), results
         self.hash = hash(self.key)
@@ -49,7 +49,7 @@ class Program(Module):
             return leaves
 
         traced: Any = jax.make_jaxpr(flat)(*examples)
-        jaxpr = getattr(traced, "jaxpr", traced)
+        jaxpr = opened(traced)
         equations, outputs, constants = _without_literals(jaxpr)
         variables = {}
         for variable, value in zip(jaxpr.constvars, traced.consts, strict=True):
@@ -76,9 +76,10 @@ def _without_literals(jaxpr: core.Jaxpr) -> tuple[list[Any], list[Any], dict[Any
     values: dict[Any, Any] = {}
 
     def lifted(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or not jax.dtypes.issubdtype(atom.aval.dtype, np.floating):
+        aval = atom.aval
+        if not isinstance(atom, core.Literal) or not jax.dtypes.issubdtype(aval.dtype, np.floating):
             return atom
-        values[variable := core.Var(atom.aval)] = np.array(atom.val, atom.aval.dtype)
+        values[variable := core.Var(aval)] = np.array(atom.val, aval.dtype)
         return variable
 
     # A known exponent lets the compiler replace a power by products or a root.

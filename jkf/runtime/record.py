@@ -42,8 +42,7 @@ class Sample(NamedTuple):
 
 
 def _shapes(parts: tuple[Any, ...], leading: int) -> Sample:
-    dtype = float_type()
-    return Sample(*(None if part is None else jax.ShapeDtypeStruct(part.shape[leading:], dtype) for part in parts))
+    return Sample(*jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape[leading:], float_type()), parts))
 
 
 class Record(Module):

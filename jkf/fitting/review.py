@@ -1,51 +1,54 @@
-"""What the fitted model itself may show to be wrong with a fit."""
+"""The review of a finished fit: what its verdict and its model show to be wrong."""
 
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Array, Bool
 
-from jkf.filters.driver import model_of
+from jkf.filters.base import Filter
+from jkf.filters.driver import model_of, run
+from jkf.filters.verbs import as_filter
+from jkf.fitting.constraints import Free
+from jkf.fitting.loop import Stop
+from jkf.fitting.result import Context, Fit
 from jkf.models.initial import Diffuse
 from jkf.models.linear import LinearModel
-from jkf.runtime.arrays import SLACK, is_traced
-from jkf.runtime.control import namespace
+from jkf.runtime.arrays import SLACK
+from jkf.runtime.compiling import user_code
+from jkf.runtime.labels import attach
+from jkf.runtime.packed import replaced
 from jkf.runtime.record import Record
+from jkf.runtime.warn import warn
 
 _LONG_GAP = 3  # missing samples in the diffuse start, from which the bias may reach a few parts in the record's length
 _OUTSIDE = 1 + 1e-3  # a root this near the unit circle is as good as its twin
 
 
-def covariances_of(filter: Any) -> list[Any]:
-    """Those of a filter's model. Inside the search they are traced, so the model's own checks pass them by."""
-    model = model_of(filter)
-    initial = getattr(model, "initial", None)
-    initial = initial.rest if isinstance(initial, Diffuse) else initial
-    found = [getattr(model, "Q", None), getattr(model, "_R", None), getattr(initial, "cov", None)]
-    if isinstance(model, LinearModel) and model.S is not None:
-        found.append(model.joint_noise())
-    elif found[1] is None:
-        found.append(getattr(model, "R", None))
-    return [cov for cov in found if hasattr(cov, "ndim")]
+class ConvergenceWarning(RuntimeWarning):
+    """A fit stopped short of a minimum."""
 
 
-def is_valid(covariances: list[Any]) -> Bool[Array, ""]:
-    """Whether all are positive semidefinite."""
-    covariances = jax.lax.stop_gradient(covariances) if is_traced(covariances) else covariances
-    xp = namespace(covariances)
+def reviewed(fit: Fit, first: Filter, records: list[Record]) -> Fit:
+    """Warn of all that is doubtful in a fit that started from the filter `first`, and let it remember its records."""
+    model = None
+    if int(fit._stop) != Stop.CONVERGED:
+        warn(f"The fit has {fit.message}.", ConvergenceWarning)
+    if int(fit._stop) not in (Stop.INVALID, Stop.BAD_START):
+        chosen = as_filter(model := fit.model)
+        fit = replaced(fit, _remarks=_remarks(model_of(chosen), model_of(first), records))
+        for remark in fit._remarks:
+            warn(f"In this fit, {remark}")
+        if chosen.audit():
+            run(chosen, max(records, key=len))
+    assert fit._space is not None
+    for constraint, leaf in zip(fit._space.constraints, fit._space.parts(fit.params), strict=True):
+        if not isinstance(constraint, Free):
+            attach(leaf, True)  # so that a fit which is given this estimate can say that its constraint is gone
+    # A model of arrays alone is kept, so that it stays this fit's when what `build` reads has changed.
+    object.__setattr__(fit, "_context", Context(records, records[0].labels, None if user_code(model) else model))
+    return fit
 
-    def semidefinite(cov: Any) -> Any:
-        if cov.ndim < 2:
-            return (cov >= 0).all()
-        scale = xp.sqrt(xp.abs(xp.diagonal(cov, axis1=-2, axis2=-1)))
-        scale = xp.maximum(scale, SLACK * scale.max(-1, keepdims=True)) + (scale.max(-1, keepdims=True) == 0)
-        return xp.linalg.eigvalsh(xp.nan_to_num(cov / scale[..., None] / scale[..., None, :])).min() >= -SLACK
 
-    return xp.asarray([semidefinite(xp.asarray(cov)) for cov in covariances] or True).all()
-
-
-def remarks(model: Any, start: Any, records: list[Record]) -> tuple[str, ...]:
+def _remarks(model: Any, start: Any, records: list[Record]) -> tuple[str, ...]:
     """On a fitted model, beside the one from which its fit started."""
     if not isinstance(model, LinearModel) or not isinstance(start, LinearModel) or model.varying():
         return ()
@@ -86,7 +89,7 @@ def _early_gap(model: LinearModel, start: LinearModel, records: list[Record]) ->
         begun = seen[(seen > 0) & (seen < len(model.initial.states))]
         if (missing := len(begun) - len(set(begun))) >= _LONG_GAP:
             return (
-                f"{missing} samples are missing before the diffuse start is over, which biases A towards zero. Mark the "
-                "few samples ahead of that gap as NaN too, or start from 'stationary'."
+                f"{missing} samples are missing before the diffuse start is over, which biases A towards zero. "
+                "Mark the few samples ahead of that gap as NaN too, or start from 'stationary'."
             )
     return None

@@ -1,0 +1,92 @@
+"""From the searches of all starts to one `Fit`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jkf.fitting.curvature import differences
+from jkf.fitting.loop import Stop, first_stop
+from jkf.fitting.objectives import Objective
+from jkf.fitting.result import Fit
+from jkf.fitting.sensitivity import minimum
+from jkf.fitting.solve import Settings
+from jkf.fitting.space import Space
+from jkf.fitting.uncertainty import Uncertainty, uncertainty
+from jkf.fitting.validity import is_valid
+from jkf.runtime.arrays import is_traced, on_device
+from jkf.runtime.control import namespace, stacked, tracing
+from jkf.runtime.packed import Packed, replaced
+from jkf.runtime.programs import hastily
+
+
+def best_fit(
+    objectives: list[Objective], spaces: list[Space], starts: Array, settings: Settings, wanted: bool, traced: bool
+) -> Fit:
+    """There is one objective and one space for each start, or one for all. `wanted` asks for standard errors."""
+
+    def objective_for(i: Any) -> Objective:
+        return replaced(objectives[0], build=_pick([objective.build for objective in objectives], i))
+
+    def search(i: Any) -> Any:
+        return minimum(settings, objective_for(i), _pick(list(starts), i))
+
+    # Under `grad` alone the values are concrete, and the searches can still run from Python.
+    solutions = stacked(tracing() and len(starts) > 1, search, np.arange(len(starts)))
+    xp, values = namespace(solutions), solutions[0].value
+    best = 0 if len(starts) == 1 else xp.argmin(xp.where(xp.isnan(values), np.inf, values))
+    solution, hessian = jax.tree.map(lambda leaf: xp.asarray(leaf)[best], solutions)
+    objective, space, theta = objective_for(best), _pick(spaces, best), solution.theta
+
+    valid = is_valid(objective.built(theta, not traced).covariances)
+    solution = solution._replace(stop=first_stop((~valid, Stop.INVALID), (True, solution.stop)))
+    directions = (settings.measured[:, None] == np.arange(len(theta))).astype(theta.dtype)
+    leaves, estimates, jacobian = _entries(not traced)(space, theta, directions)
+    scores = None
+    if wanted and objective.kind == "innovations":
+        axes = solution.curvature.axes
+        ahead, behind = differences(traced, lambda x: objective.evaluate(x, not traced)[2], theta, axes)
+        scores = (ahead - behind) / 2
+    with np.errstate(all="ignore"):
+        spread = uncertainty(solution, hessian, namespace(jacobian).asarray(jacobian), scores, wanted)
+    fit = Fit(
+        _params=Packed(space.tree(leaves)),
+        _stderr=Packed(space.tree(space.split(_errors(spread, np.array(space.fixed()), theta.dtype)))),
+        _build=None,
+        _uncertainty=spread,
+        _space=space,
+        _theta=theta,
+        estimates=estimates,
+        log_likelihood=-solution.value,
+        cost=solution.value,
+        start_costs=values,
+        observations=objective.batches.observed(),
+        steps=solutions[0].steps.sum(),
+        _stop=solution.stop,
+        names=space.labels(),
+        _fixed=space.fixed(),
+        free_parameters=space.size,
+        objective=objective.kind,
+    )
+    return on_device(fit)
+
+
+def _pick(items: list[Any], i: Any) -> Any:
+    if len(items) == 1:
+        return items[0]
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves)[i], *items) if is_traced(i) else items[i]
+
+
+@hastily
+def _entries(space: Space, theta: Array, directions: Array) -> tuple[list[Array], Array, Array]:
+    """The parameters, their entries, and the slopes of those along the directions."""
+    entries, jacobian = jax.vmap(lambda v: jax.jvp(space.entries, (theta,), (v,)), out_axes=(None, 1))(directions)
+    return space.leaves(theta), entries, jacobian
+
+
+def _errors(spread: Uncertainty, fixed: np.ndarray, dtype: Any) -> Float[Array, " entries"]:
+    xp = namespace(spread)
+    variances = np.full(len(fixed), np.nan, dtype) if spread.cov is None else xp.diagonal(spread.cov)
+    return xp.where(fixed, 0, xp.sqrt(xp.where(fixed, 1, xp.abs(variances))))
