@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jkf.core.algebra import cleared, dot, exact_dot, largest, outer, reciprocal, root
+from jkf.core.algebra import cleared, diagonal, dot, exact_dot, largest, outer, reciprocal, root
 from jkf.core.channels import Channel
 from jkf.core.gaussian import Affine, Belief, Evidence
 from jkf.core.least_squares import solve
@@ -29,6 +29,13 @@ def with_evidence(belief: Belief) -> Belief:
     return belief._replace(
         evidence=jax.tree.map(lambda leaf: np.tile(leaf, (*batch, *[1] * leaf.ndim)), Evidence.none(n, m))
     )
+
+
+def expecting(belief: Belief, reach: Float[Array, " n"] | float) -> Belief:
+    """A belief that keeps its evidence until it could bear outputs that weigh the states by as much as `reach`."""
+    if (evidence := belief.evidence) is None:
+        return belief
+    return belief._replace(evidence=evidence._replace(reach=jnp.maximum(evidence.reach, jax.lax.stop_gradient(reach))))
 
 
 class Sighting(NamedTuple):
@@ -67,13 +74,11 @@ class Equations(NamedTuple):
     mixtures: Float[Array, "m+p p"]  # how the last column depends on the innovations
     remainder: Float[Array, "m+1 m+1"]
     scale: Float[Array, " m"]
-    reach: Float[Array, " n"]  # of this sample, weighted
-    weight: Float[Array, ""]
 
     @classmethod
     def of(cls, evidence: Evidence, p: int) -> "Equations":
-        rows, zero = jnp.pad(evidence.rows, [(0, p), (0, 0)]), jnp.zeros(())
-        return cls(rows, jnp.zeros((len(rows), p)), evidence.remainder, evidence.scale, 0 * evidence.reach, zero)
+        rows = jnp.pad(evidence.rows, [(0, p), (0, 0)])
+        return cls(rows, jnp.zeros((len(rows), p)), evidence.remainder, evidence.scale)
 
     def extended(
         self, sighting: Sighting, channel: Channel, error: Array, mixture: Array, weight: Array
@@ -84,8 +89,7 @@ class Equations(NamedTuple):
         rows = dot(self.rows, change) + outer(own, jnp.append(sighting.seen, error))
         mixtures = self.mixtures + outer(own - dot(self.rows[:, :m], sighting.offset), mixture)
         scale = jnp.hypot(dot(self.scale, jnp.abs(sighting.basis)), sharpness * sighting.terms)
-        sizes = jax.lax.stop_gradient((scale, self.reach + weight * channel.h**2, self.weight + weight))
-        return Equations(rows, mixtures, dot(change.T, dot(self.remainder, change)), *sizes)
+        return Equations(rows, mixtures, dot(change.T, dot(self.remainder, change)), jax.lax.stop_gradient(scale))
 
     def solved(self, belief: Belief) -> tuple[Belief, Float[Array, "n p"], Float[Array, ""]]:
         """The belief with the new evidence, and what that adds to the gain and to the log-likelihood."""
@@ -93,21 +97,34 @@ class Equations(NamedTuple):
         assert X is not None
         assert old is not None
         fit = solve(self.rows, self.remainder, self.scale)
-        reach = jnp.maximum(old.reach, root(self.reach * reciprocal(self.weight, self.weight > 0)))
         new = Evidence(
-            fit.rows, fit.remainder, self.scale, reach, fit.estimate, fit.root, fit.unseen, fit.log_likelihood
+            fit.rows, fit.remainder, self.scale, old.reach, fit.estimate, fit.root, fit.unseen, fit.log_likelihood
         )
-        belief = belief._replace(evidence=new)
-        folded = belief.marginal
+        gain = dot(X, dot(fit.inverse, self.mixtures))
+        return belief._replace(evidence=new), gain, fit.log_likelihood - old.log_likelihood
 
-        # The variance of an output is a sum over δ. If its terms are far larger than the noise, they will cancel.
-        terms = dot(dot(reach, jnp.abs(X)) ** 2, (fit.root**2).sum(1))
-        accurate = (self.weight > 0) & (terms * self.weight * AFFORDABLE() <= 1)
-        # To fold while each sample still shows a new direction would be Koopman's way again, with its losses.
-        complete = ~folded.is_diffuse | ((fit.unseen**2).sum() > (old.unseen**2).sum() - 0.5)
-        done = (accurate & complete) | ~belief.is_diffuse
-        belief = select(done, folded._replace(evidence=Evidence.none(*X.shape)), belief)
-        return belief, dot(X, dot(fit.inverse, self.mixtures)), fit.log_likelihood - old.log_likelihood
+
+def folded(belief: Belief, prior: Belief, measurement: Affine, observed: Bool[Array, " p"]) -> Belief:
+    """The belief after a sample, with its evidence folded in if no later sample should lose many digits by that."""
+    X, new, old = belief.diffuse, belief.evidence, prior.evidence
+    if X is None or new is None or old is None:
+        return belief
+    # Channels that are missing now count too, since they may return.
+    (_, C, R), P = jax.lax.stop_gradient((measurement, prior.P))
+    variances = (dot(C, P) * C).sum(1) + (R if R.ndim == 1 else diagonal(R))
+    weights = reciprocal(variances, variances > 0)
+    weight = weights.sum()
+    reach = jnp.maximum(old.reach, root(dot(weights, C**2) * reciprocal(weight, weight > 0)))
+
+    # The variance of an output is a sum over δ. If its terms are far larger than the noise, they will cancel.
+    before, after = (old.root**2).sum(1), (new.root**2).sum(1)
+    accurate = (weight > 0) & (dot(dot(reach, jnp.abs(X)) ** 2, after) * weight * AFFORDABLE() <= 1)
+    # While each sample shows a new direction, or one that was barely seen, the next may well do so too.
+    calm = observed.any() & ((new.unseen**2).sum() > (old.unseen**2).sum() - 0.5)
+    calm &= (before * AFFORDABLE() <= after).all()
+    done = (accurate & calm) | ~belief.is_diffuse
+    belief = select(done, belief.marginal._replace(evidence=Evidence.none(*X.shape)), belief)
+    return expecting(belief, reach * belief.is_diffuse)
 
 
 def resting(belief: Belief, transition: Affine) -> Affine:

@@ -29,7 +29,7 @@ class Evidence(NamedTuple):
     rows: Float[Array, "m m+1"]  # equations rows · [δ, −1] = 0, each with noise of variance one
     remainder: Float[Array, "m+1 m+1"]  # the squares of the equations that compressing to m rows has left over
     scale: Float[Array, " m"]  # of the terms that went into each column, against which rounding is judged
-    reach: Float[Array, " n"]  # the most that the outputs have weighed each state
+    reach: Float[Array, " n"]  # the most that the outputs have weighed each state, or are expected to
     estimate: Float[Array, " m"]
     root: Float[Array, "m m"]  # of the estimate's covariance
     unseen: Float[Array, "m m"]  # orthonormal or zero columns: the directions that are still unknown

@@ -26,7 +26,7 @@ from jkf.core.algebra import (
     zeroed,
 )
 from jkf.core.channels import Channel, certain_below, independent, masked
-from jkf.core.diffuse import Equations, Sighting
+from jkf.core.diffuse import Equations, Sighting, folded
 from jkf.core.gaussian import Affine, Belief
 from jkf.runtime.control import anywhere
 
@@ -53,19 +53,22 @@ def condition(
     prior: Belief, measurement: Affine, innovation: Float[Array, " p"], observed: Bool[Array, " p"]
 ) -> Update:
     """Condition on the observed channels of a measurement, which is given around the prior's `mean`."""
-    given = masked(measurement, observed), jnp.where(observed, innovation, 0)
+    seen, z, (p, n) = masked(measurement, observed), jnp.where(observed, innovation, 0), measurement.matrix.shape
 
-    def proper(prior: Belief, measurement: Affine, z: Array) -> Update:
-        p, n = measurement.matrix.shape
+    def proper() -> Update:
         # The closed form needs V⁻¹, whose cost would outgrow that of the update itself where outputs are many.
         closed = not isinstance(prior.spread, Factor) and p <= max(n, SMALL)
-        update = (_with_closed_slopes if closed else _sweep)(Belief(prior.mean, prior.spread), measurement, z)
+        update = (_with_closed_slopes if closed else _sweep)(Belief(prior.mean, prior.spread), seen, z)
         return update._replace(belief=prior._replace(mean=update.belief.mean, spread=update.belief.spread))
 
+    def diffuse() -> Update:
+        update = _sweep(prior, seen, z)
+        return update._replace(belief=folded(update.belief, prior, measurement, observed))
+
     if prior.diffuse is None:
-        return proper(prior, *given)
+        return proper()
     # Recomputed for a gradient, so that the many steps that do not come here store nothing for it.
-    return jax.lax.cond(anywhere(prior.is_diffuse), jax.checkpoint(_sweep, prevent_cse=False), proper, prior, *given)
+    return jax.lax.cond(anywhere(prior.is_diffuse), jax.checkpoint(diffuse, prevent_cse=False), proper)
 
 
 def _sweep(prior: Belief, measurement: Affine, z: Float[Array, " p"]) -> Update:

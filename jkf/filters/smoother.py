@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jkf.core.algebra import Factor, as_matrix, diagonal, dot, exact_dot, ldl, outer, sandwich
 from jkf.core.channels import masked
+from jkf.core.diffuse import expecting
 from jkf.core.gaussian import Affine, Belief
 from jkf.core.tolerances import AFFORDABLE, ROUNDING
 from jkf.core.update import condition
@@ -126,6 +127,8 @@ class _Pass(NamedTuple):
 @compiled()
 def _smoothed(filter: GaussianFilter, record: Record) -> tuple[_Pass, Int[Array, ""]]:
     ready, state, samples = driver.start(filter, None, record.samples(), record)
+    if driver.regression(ready):  # Going back loses digits even to regressors that grow gradually.
+        state = state._replace(belief=expecting(state.belief, jnp.abs(samples.u).max(range(samples.u.ndim - 1))))
 
     def forward(state: FilterState, sample: Sample) -> tuple[FilterState, Any]:
         state, correction, transition = ready.cycle(state, sample)
@@ -165,6 +168,6 @@ def smooth_record(filter: GaussianFilter, record: Record) -> Smoothed:
                 f"The smoother has lost its digits at {len(steps)} step(s), from {steps[0]} to {steps[-1]}. Use "
                 "float64, a filter with square_root=True, or a diffuse start in place of a huge variance."
             )
-        if int(first_bad_step) < 0 and filter.audit():
+        if int(first_bad_step) < 0 and driver.needs_review(filter):
             driver.run(filter, record)
     return labelled(Smoothed(rows.mean, rows.cov, first_bad_step), record.labels, driver.regression(filter))

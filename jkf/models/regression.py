@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jkf.core.algebra import as_matrix, dot
+from jkf.core.diffuse import expecting
 from jkf.core.gaussian import Affine, Belief, Gaussian
 from jkf.models.base import Model
 from jkf.models.initial import Diffuse, Initial, Stationary, belief_of, checked
@@ -56,7 +57,8 @@ class RegressionModel(Model):
         return self.Q.shape[-1] if self.Q.ndim else None
 
     def prior(self) -> Belief | None:
-        return None if self.initial is None else belief_of(self.initial, self.Q.shape[-1])
+        # A regressor that is tiny so far may be a rounded zero. Where it stays tiny, this guess costs only time.
+        return None if self.initial is None else expecting(belief_of(self.initial, self.Q.shape[-1]), 1.0)
 
     def move(self, x: Float[Array, " n"], sample: Sample, following: Sample) -> Affine:
         return Affine(x, jnp.eye(len(x)), as_matrix(at(self, sample).Q, len(x)))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jkf
-from tests.support import NAN, Dense, close, harmonic_regression, slopes, trees_close
+from tests.support import NAN, Dense, close, harmonic_regression, moments, slopes, trees_close
 
 DAYS = np.arange(730)
 WAVE = 10 + np.sin(2 * np.pi * DAYS / 365)
@@ -152,3 +152,45 @@ def test_a_state_that_is_known_exactly_stays_so():
     y = np.array([[0.3, 0.7] @ np.linalg.matrix_power(A, k) @ [1, 2] for k in range(30)])
     model = jkf.LinearModel(A=A, C=[0.3, 0.7], Q=0.0, R=0.0, initial=jkf.Gaussian([0, 0], [1.3, 0.7]))
     close(jkf.log_likelihood(model, y), jkf.log_likelihood(model, y[:2]))
+
+
+STEPS = np.arange(100.0)
+FAINT = {
+    "rounded zeros": np.where(STEPS < 30, np.sin(np.pi * STEPS), np.cos(STEPS)),
+    "a jump in size": np.where(STEPS < 30, 1e-6, 1e7) * np.cos(STEPS),
+    "a pulse": 1e4 * np.exp(-((STEPS - 60) ** 2) / 50),
+    "a logistic": 1 / (1 + np.exp(50 - STEPS)),
+}
+
+
+@pytest.mark.parametrize("name", FAINT)
+def test_a_regressor_that_is_faint_at_first(name):
+    X, rng = np.column_stack([STEPS**0, np.sin(STEPS / 3), FAINT[name]]), np.random.default_rng(0)
+    sizes = np.abs(X).max(0)
+    y, (Q, R) = X @ (1 / sizes) + rng.normal(size=100), np.linalg.qr(X / sizes)
+    best, cov = np.linalg.solve(R, Q.T @ y), np.linalg.inv(R.T @ R)
+    exact = -(100 * np.log(2 * np.pi) + y @ (y - Q @ (Q.T @ y))) / 2 - np.log(np.abs(np.diag(R) * sizes)).sum()
+    regression = jkf.RegressionModel(Q=0.0, R=1.0, initial="diffuse")
+    for model, u in (regression, X), (jkf.LinearModel(A=np.eye(3), C=X[:, None], Q=0, R=1, initial="diffuse"), None):
+        result, smoothed = jkf.filter(model, y, u), jkf.smooth(model, y, u)
+        close(result.log_likelihood, exact)
+        close(np.vstack([result.mean[-1], smoothed.mean]) * sizes - best, 0)
+        close(smoothed.cov * np.outer(sizes, sizes) - cov, 0)
+    state, total = jkf.KalmanFilter(regression).init(), 0
+    for sample in zip(y, X, strict=True):  # which cannot look ahead
+        state, estimate = jkf.KalmanFilter(regression).step(state, *sample)
+        total += estimate.log_likelihood
+    trees_close((total, state.mean * sizes), (exact, best))
+
+
+@pytest.mark.parametrize("faint", [1e-4, 1e-7, 1e-10])
+@pytest.mark.parametrize("late", [False, True])
+def test_a_state_that_one_sensor_barely_sees(faint, late):
+    """It shows in full one step later, or when a third sensor comes on."""
+    y, start = np.random.default_rng(0).normal(size=(30, 3)), {"initial": jkf.Gaussian([0, 0], 0.0)}
+    y[: 10 if late else 30, 2] = NAN
+    C = np.array([[1, 0], [1, faint], [1, 1]])
+    matrices = {"A": np.array([[1, 1 - late], [0, 0.9]]), "C": C, "Q": 0.1 * np.eye(2), "R": np.eye(3)}
+    model, dense = jkf.LinearModel(**matrices, initial="diffuse"), Dense(matrices | start, y, diffuse=[0, 1])
+    close(jkf.log_likelihood(model, y), dense.log_likelihood())
+    trees_close(moments(jkf.smooth(model, y)), dense.smoothed())
