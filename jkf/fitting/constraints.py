@@ -15,6 +15,14 @@ from jkf.runtime.arrays import Numbers, check_definite, covariance, device, fini
 from jkf.runtime.control import namespace
 from jkf.runtime.packed import Module
 
+_FAR = 1e3  # times the start: the distance from which a bound would cost the value three digits
+
+
+def _unit(start: Array, scaled: bool = True) -> Array:
+    xp = namespace(start)
+    start = xp.asarray(start)
+    return xp.where((start != 0) & scaled, xp.abs(start), 1)
+
 
 class Constraint(Module):
     """A starting value, and the set in which a fit may move it."""
@@ -47,16 +55,11 @@ class Free(Constraint):
         self.value = device(finite(name, value, "start from a finite value"))
         self.scaled = scaled
 
-    def _unit(self) -> Array:
-        xp = namespace(self)
-        value = xp.asarray(self.value)
-        return xp.where((value != 0) & self.scaled, xp.abs(value), 1)
-
     def at(self, theta: Float[Array, " size"]) -> Array:
-        return self._unit() * theta.reshape(self.value.shape)
+        return _unit(self.value, self.scaled) * theta.reshape(self.value.shape)
 
     def origin(self) -> Float[Array, " size"]:
-        return (namespace(self).asarray(self.value) / self._unit()).ravel()
+        return (namespace(self).asarray(self.value) / _unit(self.value, self.scaled)).ravel()
 
     def logarithmic(self) -> np.ndarray:
         return np.zeros(self.value.size, bool)
@@ -106,9 +109,14 @@ class Bounded(Constraint):
         between = jnp.where(
             logit < 0, low + (high - low) * jax.nn.sigmoid(logit), high - (high - low) * jax.nn.sigmoid(-logit)
         )
-        return jnp.where(
+        near = jnp.where(
             no_high, low + below * jnp.exp(theta), jnp.where(no_low, high - above * jnp.exp(-theta), between)
         )
+        # Far bounds say nothing of the scale. The value then moves in units of its start until it nears them.
+        unit, down, up = _unit(self.value), jnp.where(no_low, 0, 1 / below), jnp.where(no_high, 0, 1 / above)
+        far = unit * jnp.maximum(down, up) < 1 / _FAR
+        growth = jnp.exp(jnp.where(far, theta, 0))
+        return jnp.where(far, self.value + (growth - 1 / growth) / (2 / unit + up * growth + down / growth), near)
 
     def restarted(self, value: Numbers) -> Self:
         return type(self)(value, self.low, self.high)

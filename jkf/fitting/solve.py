@@ -15,6 +15,7 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from jkf.core.algebra import all_finite
+from jkf.core.tolerances import Tolerance
 from jkf.fitting.curvature import Curvature, measure
 from jkf.fitting.lbfgs import lbfgs
 from jkf.fitting.loop import Point, Stop, first_stop, guarded, minimise
@@ -24,6 +25,7 @@ from jkf.runtime.control import repeat, select
 from jkf.runtime.programs import Program, call, hastily
 
 _ROUNDS = 20
+_AT_REST = Tolerance(0.33)  # of a logarithm, whose last step changes a standard error by thrice as large a share
 _OFF_THE_PLATEAU = 30.0  # about one over the root of the curvature where a walk from a bound ends
 
 
@@ -106,20 +108,24 @@ class Solver:
             ended = (stop == int(Stop.CONVERGED)) | (stop == int(Stop.STALLED))
             stationary = at.decrement() < margin if self.whole else ~gained
             converged = verdict.converged & (self.whole | (ended & (point.value > best.value - close_enough(unit))))
-            stop = first_stop((converged, Stop.CONVERGED), (ended, Stop.STALLED), (True, stop))
+            cut_short = (stop == int(Stop.STEP_LIMIT)) & (steps < max_steps)  # by the round's budget alone
+            stop = first_stop((converged, Stop.CONVERGED), (ended | cut_short, Stop.STALLED), (True, stop))
 
             shares = xp.where(converged & stationary & self.whole, at.slopes * at.inverses(), 0)  # a last Newton step
-            x, value = self._placed(point.x, part.x - at.axes @ shares), point.value - at.slopes @ shares / 2
+            last_step = at.axes @ shares
+            x, value = self._placed(point.x, part.x - last_step), point.value - at.slopes @ shares / 2
+            restless = xp.abs(last_step * logarithmic[measured]).max() > _AT_REST()
             found = Solution(x, value, stop, steps, at, verdict.on_bound)
             kept = (last.number == 0) | (point.value <= best.value + margin)
 
             retry = verdict.loose & xp.logical_not(last.retried)
             jump = verdict.better | retry
-            going = kept & (jump | (gained & ~stationary)) & (steps < max_steps) & (last.number + 1 < _ROUNDS)
+            wanted = jump | restless | (gained & ~stationary)
+            going = kept & wanted & (steps < max_steps) & (cut_short | (last.number + 1 < _ROUNDS))
             axes = xp.where(jump & at.levelling, _OFF_THE_PLATEAU * blank.axes / xp.sqrt(at.unit), at.whitening())
             return _Round(
                 select(kept, found, best._replace(steps=steps)),
-                self._placed(point.x, xp.where(jump, verdict.lead, part.x)),
+                self._placed(point.x, xp.where(jump, verdict.lead, part.x - last_step)),
                 xp.where(at.finite & all_finite(axes), axes, blank.axes),
                 last.number + 1,
                 last.retried | retry,

@@ -41,7 +41,7 @@ class Verdict(NamedTuple):
     on_bound: Bool[Array, " k"]
     lead: Float[Array, " k"]  # where another search should start
     better: Bool[Array, ""]  # whether the objective is lower there
-    loose: Bool[Array, ""]  # whether a coordinate rests on a bound that does not hold it, and so may be on a ridge
+    loose: Bool[Array, ""]  # whether a coordinate is on a bound that may not hold it, since the others could follow
 
 
 class _Walk(NamedTuple):
@@ -59,7 +59,9 @@ def judge(
     xp: Any = jnp if traced else np
     index, noticed = np.arange(len(point.x)), _NOTICED() * at.unit
     newton = at.whitening() @ (point.grad @ at.whitening())
-    close = at.finite & ((at.decrement() < close_enough(unit)) | (xp.abs(newton).max() < _UNMOVED()))
+    unmoved = (xp.abs(newton) < _UNMOVED() * xp.maximum(xp.abs(point.x), 1)).all()
+    close = at.finite & ((at.decrement() < close_enough(unit)) | unmoved)
+    hidden = (~at.curved & ~at.levelling).any()  # A direction may be flat only because a bound has switched it off.
 
     def examine(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         j, lowest, lead, on_bound, walled = carry
@@ -90,7 +92,7 @@ def judge(
         step = xp.where(bound, inwards, downhill / xp.maximum(size, 1)).astype(point.x.dtype)
         end = repeat(traced, lambda walk: walk.going, stride, _Walk(point, step, lowest, 0, ~at.curved[j], False))
         rise, here = end.point.value - point.value, bound & (index == j)
-        loose = (rise >= noticed) & (xp.abs(end.point.grad[j]) > _STRAIGHT * rise)
+        loose = (rise >= noticed) & (hidden | (xp.abs(end.point.grad[j]) > _STRAIGHT * rise))
         return (
             j + 1,
             end.lowest,

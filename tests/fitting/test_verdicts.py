@@ -52,6 +52,42 @@ def test_any_optimiser_gets_the_same_verdict(stderr):
         assert not jkf.fit(diffuse_level, start(1e-9, 28_000), FLOW, optimizer=optax.sgd(1e-3), stderr=stderr).converged
 
 
+@pytest.mark.parametrize(
+    ("low", "high"),
+    [(-5, 1.01), (-5, 1 + 1e-5), (-np.inf, 1 + 1e-4), (-1e8, np.inf), (-1e14, 1e14), (-490, 1e9), (-510, 1e9)],
+)
+def test_a_bound_that_does_not_bind_changes_nothing(low, high):
+    y = np.random.default_rng(0).normal(size=200)
+    params = {"mean": jkf.Bounded(0.5, low, high), "r": jkf.Positive(2.0)}
+    fit = jkf.fit(lambda p: local_level(0.0, p["r"], P0=0.0, d=p["mean"]), params, y - y.mean() + 1)
+    close(fit.params["mean"], 1, 1e-6)
+    np.testing.assert_allclose(fit.stderr["mean"], y.std() / np.sqrt(200), rtol=1e-4)
+
+
+def test_a_far_bound_binds_too():
+    fit = jkf.fit(lambda d: local_level(0.0, 1e6, P0=0.0, d=d), jkf.Bounded(0.5, -1e4, 1e4), np.full(200, 2e4))
+    assert fit.on_bound == ["params"]
+    close(fit.params, 1e4, 1e-6)
+
+
+def test_a_correlation_that_a_vanished_variance_hides_is_found_in_any_units():
+    rng, start = np.random.default_rng(0), jkf.Covariance(np.eye(2))
+    y = rng.normal(size=(100, 1)).cumsum(0) * [0, 1] + rng.normal(size=(100, 2))
+
+    def build(p):
+        return jkf.LinearModel(A=np.eye(2), C=np.eye(2), Q=p[0], R=p[1], initial="diffuse")
+
+    fits = [jkf.fit(build, (start, start), y * [1 / unit, unit]) for unit in (1, 10, 1e3, 1e-3, 1e6)]
+    close([fit.log_likelihood for fit in fits], fits[0].log_likelihood, 1e-6)
+    assert {tuple(fit.on_bound) for fit in fits} == {("params[0][1, 1]",)}
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1, 1e8])
+def test_exact_data_converge_in_any_units(unit):
+    u = np.random.default_rng(0).normal(size=(50, 2))
+    close(jkf.fit(regression, np.ones(2), unit * u @ [2, 3], u, objective="innovations").params / unit, [2, 3])
+
+
 def regression(gains):
     return local_level(0.0, 1.0, P0=0.0, D=gains)
 
