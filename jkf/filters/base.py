@@ -75,6 +75,11 @@ class Filter(Module):
         """The filter and its starting state, once the shapes of the data are known."""
         return self, self.init() if state is None else state
 
+    @property
+    def gating(self) -> bool:
+        """Whether an estimate's `gated` can be set."""
+        return False
+
     def audit(self) -> Callable[[Any, Record], None] | None:
         """A function of a run's estimates and record that warns of what makes them doubtful, if anything can."""
         return None

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool
 
 from jkf.core.algebra import all_finite, diagonal
 from jkf.core.gaussian import Belief
+from jkf.filters.gate import streaks
 from jkf.filters.result import Result, first_bad, warn_if_bad
 from jkf.filters.times import check_times, in_order
 from jkf.models.base import Model
@@ -122,13 +123,26 @@ def run(filter: AnyFilter, record: Record, state: State = None) -> Result:
     check_resume(filter, state, record.t, len(record))
     estimates, totals, end, first_bad_step = padded(_run, filter, record, state)
     result = Result(record.trimmed(estimates), totals, end, first_bad_step)
-    earlier, labels = _earlier_labels(filter, state), record.labels
-    attach(getattr(end, "k", None), Labels(labels.y or earlier.y, labels.u or earlier.u, labels.timed))
+    _hand_on(filter, _earlier_labels(filter, state), record.labels, end, result.estimates, record.y)
     if not is_traced(result):
         if (state is None or not filter.varying()) and (audit := filter.audit()):
             audit(result, record)
         warn_if_bad(int(first_bad_step))
-    return labelled(result, labels, regression(filter))
+    return labelled(result, record.labels, regression(filter))
+
+
+def _hand_on(filter: AnyFilter, earlier: Labels, now: Labels, state: State, estimates: Any, y: Any) -> None:
+    """Note beside a new state what later calls should know of the samples that led to it."""
+    gated = earlier.gated
+    if filter.gating and estimates is not None and not is_traced(state):
+        gated = streaks(estimates.gated, np.atleast_2d(y), gated, int(state.k))
+    if any(labels := Labels(now.y or earlier.y, now.u or earlier.u, now.timed, gated=gated)):
+        attach(getattr(state, "k", None), labels)
+
+
+def needs_review(filter: AnyFilter) -> bool:
+    """Whether a run may warn of something that a sum or a smoother does not show."""
+    return filter.gating or filter.audit() is not None
 
 
 def regression(filter: AnyFilter) -> bool:
@@ -171,11 +185,11 @@ def on_one_sample(method: Callable[[Any, State, Sample], Any]) -> Callable[..., 
         y, u = matched("y", y, earlier.y, row=True), matched("u", u, earlier.u, row=True)
         sample, labels = one_sample(y, u, t), labels_of_sample(y, u, t)
         check_resume(filter, state, sample.t, 1)
-        if not filter.varying() and not user_code(filter):
+        if not filter.varying() and not filter.gating and not user_code(filter):
             _plain[id(filter)] = filter
         outcome = kernel(filter, sample, state)
-        if any(labels := Labels(labels.y or earlier.y, labels.u or earlier.u, labels.timed)):
-            attach(getattr(outcome if hasattr(outcome, "k") else outcome[0], "k", None), labels)
+        state, estimate = (outcome, None) if hasattr(outcome, "k") else outcome
+        _hand_on(filter, earlier, labels, state, estimate, sample.y)
         return outcome
 
     return call
@@ -186,6 +200,6 @@ def _unlabelled(data: Any) -> bool:
 
 
 _plain: weakref.WeakValueDictionary[int, AnyFilter] = weakref.WeakValueDictionary()
-"""By their id, the filters that hold no code of the user's and nothing that runs out, so `step` need not ask again."""
+"""By their id, the filters that hold no user's code, gate or matrix that runs out, so `step` need not ask again."""
 
 step = on_one_sample(lambda filter, state, sample: filter.advance(state, sample))

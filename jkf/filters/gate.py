@@ -29,17 +29,23 @@ def outliers(
     return outlier, jnp.where(outlier, log_density(gate**2, jnp.log(jnp.where(outlier, variance, 1)), 1), 0).sum()
 
 
-def warn_if_locked(gated: Any, observed: Any) -> None:
-    """A filter that is sure of a wrong state takes every good sample for an outlier, and so never learns better."""
-    flags = np.asarray(gated)
-    for channel, (own, seen) in enumerate(zip(flags.T, observed.T, strict=True)):
-        steps = np.flatnonzero(seen)
-        edges = np.flatnonzero(np.diff(own[steps], prepend=False, append=False)).reshape(-1, 2)
-        if len(edges) and (longest := np.diff(edges).max()) >= _LOCKED:
-            first, output = steps[edges[np.diff(edges).argmax(), 0]], f" of output {channel}" * (len(flags.T) > 1)
-            warn(
-                f"The gate has locked: it left out {longest} samples in a row{output}, from step {first} on; "
-                "result.gated shows them. Unless they are all bad, the filter trusts a wrong state. Widen the gate, "
-                "raise Q, or mark a bad first sample as NaN."
-            )
-            return
+def streaks(gated: Any, y: Any, earlier: tuple[int, ...] | None, end: int) -> tuple[int, ...] | None:
+    """How many samples in a row each output has lost to the gate, after `earlier` ones and then these up to `end`.
+
+    A filter that is sure of a wrong state takes every good sample for an outlier, and so never learns better.
+    """
+    flags, observed = np.asarray(gated).reshape(len(y), -1), ~np.isnan(y)
+    if flags.shape != observed.shape:  # One flag stands for all outputs.
+        observed = observed.any(1, keepdims=True)
+    lost = np.cumsum(flags, 0) + (earlier or 0)
+    counts = lost - np.maximum.accumulate(np.where(observed & ~flags, lost, 0))
+    if (locking := flags & (counts == _LOCKED)).any():
+        step, channel = np.argwhere(locking)[0]
+        longest = np.minimum.accumulate(counts[step:, channel] > 0) @ flags[step:, channel].astype(int) + _LOCKED - 1
+        output = f" of output {channel}" * (flags.shape[1] > 1)
+        warn(
+            f"The gate has locked: it left out {longest} samples in a row{output}, around step {end - len(y) + step}; "
+            "result.gated shows them. Unless they are all bad, the filter trusts a wrong state. Widen the gate, "
+            "raise Q, or mark a bad first sample as NaN."
+        )
+    return tuple(counts[-1].tolist()) if counts[-1].any() else None

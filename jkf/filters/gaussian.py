@@ -14,7 +14,7 @@ from jkf.core.gaussian import Affine, Belief, as_belief, propagate
 from jkf.core.update import Update, condition
 from jkf.filters.base import Filter
 from jkf.filters.driver import on_one_sample
-from jkf.filters.gate import outliers, warn_if_locked
+from jkf.filters.gate import outliers
 from jkf.filters.state import Correction, Estimate, FilterState
 from jkf.models.base import Model, checked_outputs, innovation
 from jkf.models.differential import ContinuousNonlinearModel, audit_steps
@@ -115,16 +115,14 @@ class GaussianFilter(Filter):
         state = ready.init() if state is None or state.belief is None else state
         return ready, state.with_room_for(first)
 
+    @property
+    def gating(self) -> bool:
+        return self.gate is not None
+
     def audit(self) -> Callable[[Any, Record], None] | None:
-        if self.gate is None and not isinstance(self.model, ContinuousNonlinearModel):
+        if not isinstance(self.model, ContinuousNonlinearModel):
             return None
-
-        def audit(result: Any, record: Record) -> None:
-            audit_steps(self.model, record, result.mean, result.cov)
-            if self.gate is not None:
-                warn_if_locked(result.gated, ~np.isnan(record.y))
-
-        return audit
+        return lambda result, record: audit_steps(self.model, record, result.mean, result.cov)
 
 
 @on_one_sample

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 from jkf.models.base import Model
 from jkf.runtime.arrays import is_traced, refuse
 from jkf.runtime.labels import Labels
-from jkf.runtime.record import Record, Sample
+from jkf.runtime.record import Record, Sample, warn_if_coarse
 from jkf.runtime.warn import warn
 
 _JITTER = 0.25  # of a step; months and a logger's clock stay within it
@@ -33,6 +33,7 @@ def check_times(filter: Any, state: Any, t: Any, earlier: Labels | None) -> None
         if isinstance(last, Sample) and not is_traced(last.t):
             first, reached = np.asarray(t, last.t.dtype).flat[0], np.asarray(last.t)
             refuse("t", first < reached, first, f"times must not decrease, and the state is already at t = {reached}")
+            warn_if_coarse(abs(first), first - reached)
         if np.ndim(t) and _is_timeless(filter):
             _warn_if_uneven(np.diff(np.asarray(t)))
 

@@ -73,7 +73,7 @@ def innovation_cost(model: Model | Filter, y: Numbers, u: Numbers = None, t: Num
 def _total(term: Term, chosen: Filter, record: Record) -> Float[Array, ""]:
     driver.check_resume(chosen, None, record.t, len(record))
     value = driver.padded(total, chosen, record, term=term)
-    if not is_traced(value) and (chosen.audit() or not np.isfinite(value)):
+    if not is_traced(value) and (driver.needs_review(chosen) or not np.isfinite(value)):
         driver.run(chosen, record)  # to warn of what a sum cannot show
     return value
 
@@ -100,7 +100,7 @@ def forecast(
     future = _unobserved(chosen.model, driver.record_for(chosen, start, np.zeros(whole("steps", steps, 1)), u, t))
     driver.check_resume(chosen, start, future.t, steps)
     ahead = future.trimmed(driver.padded(forecast_record, chosen, future, start))
-    if not is_traced(ahead) and (chosen.audit() or np.isnan(ahead.mean).any()):
+    if not is_traced(ahead) and (driver.needs_review(chosen) or np.isnan(ahead.mean).any()):
         driver.run(chosen, future, start)
     return labelled(ahead, future.labels, driver.regression(chosen))
 

@@ -9,13 +9,20 @@ from jaxtyping import Array, Int
 
 from jkf.runtime.arrays import Numbers, device
 from jkf.runtime.control import namespace
-from jkf.runtime.labels import attach, order_of
+from jkf.runtime.labels import Labels, attach, order_of
 from jkf.runtime.mapping import map_items
 from jkf.runtime.packed import Module, replaced
 from jkf.runtime.record import Record, Sample, capacity
 
 
-def as_records(y: Any, u: Numbers, t: Numbers) -> list[Record]:
+def as_records(y: Any, u: Numbers, t: Numbers, earlier: Labels) -> list[Record]:
+    """Named columns come in the order of the `earlier` labels, or else of the first record's."""
+    first, *others = _listed(y, u, t)
+    first = _like(first, earlier)
+    return [first, *(_like(record, first.labels) for record in others)]
+
+
+def _listed(y: Any, u: Numbers, t: Numbers) -> Any:
     records = [y] if isinstance(y, Record) else y
     if not isinstance(records, list | tuple) or not any(isinstance(record, Record) for record in records):
         return [Record(y, u, t)]
@@ -23,15 +30,14 @@ def as_records(y: Any, u: Numbers, t: Numbers) -> list[Record]:
         raise TypeError("y mixes records with other things: wrap each experiment in jkf.Record(y, u, t).")
     if u is not None or t is not None:
         raise ValueError("u or t is given beside records: put each record's own in jkf.Record(y, u, t).")
-    return [_like(record, records[0]) for record in records]
+    return records
 
 
-def _like(record: Record, first: Record) -> Record:
-    """The record with its named columns in the order of the first one's."""
-    orders = {name: order_of(name, getattr(record.labels, name), getattr(first.labels, name)) for name in "yu"}
+def _like(record: Record, earlier: Labels) -> Record:
+    orders = {name: order_of(name, getattr(record.labels, name), getattr(earlier, name)) for name in "yu"}
     changes = {name: device(np.asarray(getattr(record, name))[:, order]) for name, order in orders.items() if order}
     if changes:
-        labels = record.labels._replace(**{name: getattr(first.labels, name) for name in changes})
+        labels = record.labels._replace(**{name: getattr(earlier, name) for name in changes})
         attach(record := replaced(record, **changes), labels)
     return record
 

@@ -24,7 +24,7 @@ from jkf.models.base import Model
 from jkf.models.varying import check_length
 from jkf.runtime.arrays import Numbers, float_type, is_traced, on_device, whole
 from jkf.runtime.control import namespace, tracing
-from jkf.runtime.labels import attached
+from jkf.runtime.labels import Labels, attached
 from jkf.runtime.mapping import uncommitted
 from jkf.runtime.packed import Packed, replaced
 from jkf.runtime.progress import progress_bar
@@ -69,7 +69,9 @@ def fit(
         raise TypeError(f"optimizer must be an optax transformation, such as optax.adam(0.05), but is {optimizer!r}.")
     if float_type() is np.float32:
         _warn_of_float32()
-    kind, records, (space, origin) = kind_of(objective, prior), as_records(y, u, t), _space_of(params)
+    earlier = attached(params) if isinstance(params, Fit) else None
+    kind, records = kind_of(objective, prior), as_records(y, u, t, earlier or Labels())
+    space, origin = _space_of(params)
     first = _checked_start(build(space.start()), records)
     batches = Batches(records, pad=kind != "custom" and not first.varying() and not is_traced((first, records)))
     spaces, points = _starts(space, origin, starts)

@@ -14,7 +14,7 @@ from jkf.fitting.space import Space
 from jkf.fitting.uncertainty import Uncertainty
 from jkf.runtime.arrays import is_traced
 from jkf.runtime.control import namespace
-from jkf.runtime.labels import Labels, attach
+from jkf.runtime.labels import attach, attached
 from jkf.runtime.packed import Module, Packed
 from jkf.runtime.record import Record
 
@@ -47,7 +47,6 @@ class Context(NamedTuple):
     """What a fit made outside a trace remembers. It is no part of the pytree, and is not saved."""
 
     records: list[Record]
-    labels: Labels
     model: Any
 
 
@@ -103,8 +102,7 @@ class Fit(Module):
             build = jax.vmap(build)
         context = getattr(self, "_context", None)
         model = build(self._build, self._params) if context is None or context.model is None else context.model
-        if context is not None and (context.labels.y or context.labels.u):
-            attach(model, Labels(context.labels.y, context.labels.u))
+        attach(model, attached(self))
         return model
 
     @property

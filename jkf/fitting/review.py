@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jkf.filters.base import Filter
-from jkf.filters.driver import model_of, run
+from jkf.filters.driver import model_of, needs_review, run
 from jkf.filters.verbs import as_filter
 from jkf.fitting.constraints import Free
 from jkf.fitting.loop import Stop
@@ -14,7 +14,7 @@ from jkf.models.initial import Diffuse
 from jkf.models.linear import LinearModel
 from jkf.runtime.arrays import SLACK
 from jkf.runtime.compiling import user_code
-from jkf.runtime.labels import attach
+from jkf.runtime.labels import Labels, attach
 from jkf.runtime.packed import replaced
 from jkf.runtime.record import Record
 from jkf.runtime.warn import warn
@@ -37,14 +37,16 @@ def reviewed(fit: Fit, first: Filter, records: list[Record]) -> Fit:
         fit = replaced(fit, _remarks=_remarks(model_of(chosen), model_of(first), records))
         for remark in fit._remarks:
             warn(f"In this fit, {remark}")
-        if chosen.audit():
+        if needs_review(chosen):
             run(chosen, max(records, key=len))
     assert fit._space is not None
     for constraint, leaf in zip(fit._space.constraints, fit._space.parts(fit.params), strict=True):
         if not isinstance(constraint, Free):
             attach(leaf, True)  # so that a fit which is given this estimate can say that its constraint is gone
     # A model of arrays alone is kept, so that it stays this fit's when what `build` reads has changed.
-    object.__setattr__(fit, "_context", Context(records, records[0].labels, None if user_code(model) else model))
+    object.__setattr__(fit, "_context", Context(records, None if user_code(model) else model))
+    if any(columns := Labels(*records[0].labels[:2])):
+        attach(fit, columns)
     return fit
 
 

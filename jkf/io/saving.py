@@ -74,6 +74,7 @@ def save_fit(fit: Fit, path: PathLike) -> None:
         raise TypeError(f"fit must be a result of jkf.fit, outside jit, but is a {type(fit).__name__}.")
     fields = {name.lstrip("_"): getattr(fit, name) for name in ("params", "stderr", *_FIT_FIELDS)}
     fields |= {"diffuse": fit._diffuse, "remarks": fit._remarks, "constraints": _constraints_of(fit)}
+    fields["labels"] = _labels_of(fit)
     write_document(path, "jkf fit", {name: encode(value, _KNOWN) for name, value in fields.items()})
 
 
@@ -88,9 +89,10 @@ def load_fit(path: PathLike, build: Callable[[Any], Any] | None = None, *, like:
         # Version 1 has none of these.
         diffuse, remarks, kept = (decode(saved.get(name), _KNOWN) for name in ("diffuse", "remarks", "constraints"))
         kept = {name: _constraint(**entry) for name, entry in (kept or {}).items()}
+        labels = _saved_labels(saved)
     params, stderr = (_shaped(on_device(fields.pop(name)), like) for name in ("params", "stderr"))
     space, theta = Space.restored(params, kept)
-    return Fit(
+    fit = Fit(
         **fields,
         _params=Packed(params),
         _stderr=Packed(stderr),
@@ -100,6 +102,8 @@ def load_fit(path: PathLike, build: Callable[[Any], Any] | None = None, *, like:
         _diffuse=diffuse,
         _remarks=remarks or (),
     )
+    attach(fit, labels)
+    return fit
 
 
 def _constraints_of(fit: Fit) -> dict[str, Any] | None:
@@ -142,9 +146,8 @@ def save_state(state: Any, path: PathLike) -> None:
     """Write the state of any filter or estimator as JSON, whole or not at all."""
     if not _is_state(state) or is_traced(state):
         raise TypeError(f"state must be a state, such as result.state, outside jit, but is a {type(state).__name__}.")
-    write_document(
-        path, "jkf state", {"state": encode(state, _KNOWN, named=True), "labels": encode(_labels_of(state), _KNOWN)}
-    )
+    labels = encode(_labels_of(getattr(state, "k", None)), _KNOWN)
+    write_document(path, "jkf state", {"state": encode(state, _KNOWN, named=True), "labels": labels})
 
 
 def _is_state(node: Any) -> bool:
@@ -156,25 +159,28 @@ def _is_state(node: Any) -> bool:
     )
 
 
-def _labels_of(state: Any) -> tuple[Any, ...] | None:
-    if (labels := attached(getattr(state, "k", None))) is None:
+def _labels_of(owner: Any) -> tuple[Any, ...] | None:
+    if (labels := attached(owner)) is None:
         return None
     return *(
         names if names and all(type(name) in (str, int) for name in names) else None for names in labels[:2]
     ), labels.timed
 
 
+def _saved_labels(saved: dict[str, Any]) -> Labels | None:
+    return labels if any(labels := Labels(*decode(saved.get("labels"), _KNOWN) or ())) else None
+
+
 def load_state(path: PathLike) -> Any:
     """Read a saved state, for `step` or for `run(..., state=state)` of the same filter."""
     with document(path, "jkf state") as saved:
         state = decode(saved["state"], _KNOWN)
-        labels = Labels(*decode(saved.get("labels"), _KNOWN) or ())
+        labels = _saved_labels(saved)
         kinds = {leaf.dtype.name for leaf in map(np.asarray, jax.tree.leaves(state)) if leaf.dtype.kind == "f"}
     if kinds - {np.dtype(float_type()).name}:
         raise ValueError(f"{path} was saved in {kinds.pop()} and would not resume alike. Set jax_enable_x64 as it was.")
     state = jax.device_put(_with_evidence(state) if saved["version"] == 1 else state)
-    if any(labels):
-        attach(getattr(state, "k", None), labels)
+    attach(getattr(state, "k", None), labels)
     return state
 
 

@@ -8,11 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jkf.core.algebra import as_matrix, dot, sandwich
+from jkf.core.diffuse import expecting
 from jkf.core.gaussian import Affine, Belief
 from jkf.models.base import Model
 from jkf.models.initial import Diffuse, Initial, Stationary, belief_of, checked, proper_part
 from jkf.models.varying import at, check_length, entries
 from jkf.runtime.arrays import Numbers, covariance, finite, is_traced, matrix, shape_error, vector
+from jkf.runtime.labels import attach, attached
 from jkf.runtime.packed import replaced
 from jkf.runtime.record import Sample
 
@@ -117,7 +119,8 @@ class MatrixModel(Model):
         arguments = {name.lstrip("_"): getattr(self, name) for name in self._arguments()}
         if isinstance(self.initial, Diffuse) and changes.keys() & {"A", "C"}:
             arguments["initial"] = replaced(self.initial, _separate=False)
-        return type(self)(**arguments | changes)
+        attach(changed := type(self)(**arguments | changes), attached(self))
+        return changed
 
     def _arguments(self) -> list[str]:
         return ["initial", *(name for name in _RANKS if hasattr(self, name))]
@@ -136,7 +139,8 @@ class MatrixModel(Model):
             c = jnp.zeros(self.states) if first.c is None else first.c
             return self._stationary(chosen @ first.A @ chosen.T, chosen @ c, sandwich(chosen, first.state_noise()))
 
-        return belief_of(self.initial, self.states, stationary)
+        belief = belief_of(self.initial, self.states, stationary)
+        return belief if self.C.ndim == 2 else expecting(belief, jnp.abs(self.C).max((0, 1)))
 
     def measure(self, x: Float[Array, " n"], sample: Sample) -> Affine:
         now = at(self, sample)

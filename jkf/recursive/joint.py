@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float, Int
 from jkf.core.gaussian import Belief, Gaussian
 from jkf.filters.base import Filter
 from jkf.filters.extended import ExtendedKalmanFilter
-from jkf.filters.gate import warn_if_locked
 from jkf.filters.state import Correction, FilterState
 from jkf.models.base import Model, checked_outputs
 from jkf.models.differential import ContinuousNonlinearModel, audit_steps
@@ -129,15 +128,16 @@ class JointEKF(Filter):
         state = self.init() if state is None else state
         return self, state._replace(inner=self.ekf.prepared(state.inner, first, record)[1])
 
+    @property
+    def gating(self) -> bool:
+        return "gate" in self.remedies
+
     def audit(self) -> Callable[[Any, Record], None] | None:
-        integrated = self.augmented.continuous and isinstance(self.augmented.nominal, ContinuousNonlinearModel)
-
         def audit(result: Any, record: Record) -> None:
-            if integrated and np.isfinite(theta := np.asarray(result.theta)[-1]).all():
+            if np.isfinite(theta := np.asarray(result.theta)[-1]).all():
                 audit_steps(self.augmented.build(jax.device_put(theta)), record, result.mean, result.cov)
-            warn_if_locked(np.asarray(result.estimates.gated)[:, None], ~np.isnan(record.y).all(1, keepdims=True))
 
-        return audit if integrated or "gate" in self.remedies else None
+        return audit if isinstance(self.augmented.nominal, ContinuousNonlinearModel) else None
 
     def cycle(self, ekf: ExtendedKalmanFilter, state: JointState, sample: Sample) -> tuple[JointState, Correction]:
         """One step before the remedies."""

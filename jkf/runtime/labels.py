@@ -12,12 +12,13 @@ from jkf.runtime.arrays import is_pandas
 
 
 class Labels(NamedTuple):
-    """`timed` says that the samples came with times."""
+    """`timed` says that the samples came with times, and `gated` how many in a row a gate has just left out."""
 
     y: tuple[Any, ...] | None = None
     u: tuple[Any, ...] | None = None
     timed: bool = False
     index: Any = None  # type: ignore[assignment]
+    gated: tuple[int, ...] | None = None
 
 
 def labels_of(y: Any, u: Any, t: Any) -> Labels:
@@ -43,7 +44,7 @@ _attached: dict[int, tuple[Any, Any]] = {}
 
 def attach(owner: Any, note: Any) -> None:
     """Keep a note for as long as `owner` lives."""
-    if type(owner).__weakrefoffset__ and not isinstance(owner, jax.core.Tracer):
+    if note is not None and type(owner).__weakrefoffset__ and not isinstance(owner, jax.core.Tracer):
         key = id(owner)
         _attached[key] = weakref.ref(owner, lambda _, notes=_attached: notes.pop(key, None)), note  # type: ignore[misc]
 

@@ -5,12 +5,14 @@ from typing import Any
 import equinox as eqx
 import jax
 
+from jkf.runtime.labels import attach, attached
+
 
 class Module(eqx.Module):
     """An equinox module whose copies are freed. Equinox lists each as under construction, and so keeps it for ever."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _blank, (type(self),), self.__getstate__()
+        return _blank, (type(self), attached(self)), self.__getstate__()
 
     def __setstate__(self, state: Any) -> None:
         """By default a slot would be restored by assignment, which a frozen module refuses."""
@@ -19,8 +21,10 @@ class Module(eqx.Module):
                 object.__setattr__(self, name, value)
 
 
-def _blank(kind: type) -> Any:
-    return object.__new__(kind)
+def _blank(kind: type, note: Any = None) -> Any:
+    module: Any = object.__new__(kind)
+    attach(module, note)
+    return module
 
 
 class Packed(Module):

@@ -23,9 +23,11 @@ from jkf.runtime.arrays import (
 from jkf.runtime.control import namespace
 from jkf.runtime.labels import Labels, attach, attached, labels_of
 from jkf.runtime.packed import Module, replaced
+from jkf.runtime.warn import warn
 
 _NO_GAPS = "only y may have gaps; interpolate the input, or split the record there"
 _EVEN = 1e-9
+_FINE = 1000  # times its rounding: the shortest interval that passes without a warning
 _SHORTEST, _LONGEST = 128, 2**17  # of the padded lengths; beyond that, compiling is the smaller part of the wait
 
 
@@ -175,6 +177,14 @@ def _seconds(t: Numbers) -> Any:
     return finite("t", t, "every sample needs a time; drop the samples that have none")
 
 
+def warn_if_coarse(t: float, interval: float) -> None:
+    if 0 < interval < _FINE * np.spacing(np.float64(t)):
+        warn(
+            f"t is too large to hold its intervals: it is rounded to {np.spacing(np.float64(t)):.1g}, and dates count "
+            "in seconds since 1970. Subtract the first time from all."
+        )
+
+
 def _times(t: Numbers, steps: int) -> tuple[Array, Array | None]:
     """The checked times, and their interval if it is known to be constant."""
     t = _seconds(t)
@@ -191,5 +201,6 @@ def _times(t: Numbers, steps: int) -> tuple[Array, Array | None]:
         )
     # Only the rounding of the times themselves may be evened out, and only where it is a trifle of an interval.
     interval = (t[-1] - t[0]) / (steps - 1)
+    warn_if_coarse(np.abs(t).max(), interval)
     jitter = min(4 * np.finfo(float).eps * np.abs(t).max(), _EVEN * interval)
     return device(t), device(interval) if np.ptp(intervals[1:]) <= jitter else None

@@ -1,5 +1,8 @@
 """Nothing is dropped or misread in silence, and a warning points at the user's own line."""
 
+import pickle
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +25,37 @@ def test_a_gate_that_locks_says_so(verb, bad):
     assert caught[0].filename == __file__
 
 
+@pytest.mark.parametrize("size", [1, 4])
+def test_so_does_one_that_locks_while_streaming(size):
+    kf, y = jkf.KalmanFilter(local_level(0.01), gate=4), np.zeros(60)
+    y[4:13] = y[30:] = 50  # Nine in a row are not yet a lock, and a gap does not end one.
+    y[33] = NAN
+
+    def stream(state, part):
+        for rows in part.reshape(-1, size):
+            state = kf.step(state, rows[0])[0] if size == 1 else kf.run(rows, state=state).state
+        return state
+
+    with warnings.catch_warnings(action="error"):
+        state = stream(kf.init(), y[:40])
+    with pytest.warns(UserWarning, match="gate has locked.*around step 40") as caught:
+        stream(state, y[40:])
+    assert len(caught) == 1
+
+
+def test_dates_that_are_too_close_for_their_size():
+    model, y = oscillator(B=None), np.zeros(5)
+    dates = pd.date_range("2024-01-01", periods=5, freq="10us")
+    with pytest.warns(UserWarning, match="t is too large to hold its intervals"):
+        jkf.filter(model, y, t=dates)
+    kf = jkf.KalmanFilter(model)
+    with pytest.warns(UserWarning, match="t is too large to hold its intervals"):
+        kf.step(kf.step(kf.init(), 0.0, t=dates[0])[0], 0.0, t=dates[1])
+    with warnings.catch_warnings(action="error"):
+        close(jkf.filter(model, y, t=dates - dates[0]).cov, jkf.filter(model, y, t=1e-5 * np.arange(5)).cov)
+        jkf.filter(model, y, t=pd.date_range("2024-01-01", periods=5, freq="ms"))
+
+
 def test_gated_samples_are_shown_and_left_out_of_the_diagnosis():
     y = np.random.default_rng(0).normal(size=(200, 2))
     y[[50, 120], [0, 1]] = 40
@@ -42,7 +76,11 @@ def test_columns_are_matched_by_name(tmp_path):
     y, swapped = u @ [1, 5] + rng.normal(size=30), u[["sun", "wind"]]
     fit = jkf.fit(lambda D: local_level(D=D), np.ones(2), [jkf.Record(y, u), jkf.Record(y, swapped)])
     close(fit.params, jkf.fit(lambda D: local_level(D=D), np.ones(2), y, u).params, 1e-6)
-    close(jkf.log_likelihood(fit.model, y, swapped), jkf.log_likelihood(fit.model, y, u.to_numpy()))
+    jkf.save_fit(fit, tmp_path / "fit.json")
+    loaded = jkf.load_fit(tmp_path / "fit.json", lambda D: local_level(D=D))
+    for model in fit.model, loaded.model, pickle.loads(pickle.dumps(fit.model)), fit.model.replace(Q=2.0):
+        close(jkf.log_likelihood(model, y, swapped), jkf.log_likelihood(model, y, u.to_numpy()))
+    close(jkf.fit(lambda D: local_level(D=D), loaded, y, swapped).params, fit.params, 1e-6)
 
     kf = jkf.KalmanFilter(local_level(D=[1, 5]))
     result = kf.run(y, u)

@@ -64,7 +64,7 @@ def test_the_sample_fit_of_version_1_opens_whole_and_saves_alike(tmp_path):
     assert "log-likelihood -633.4646" in repr(fit)
     jkf.save_fit(fit, tmp_path / "fit.json")
     old, new = (json.loads(path.read_text()) for path in (FORMATS / "fit_1.json", tmp_path / "fit.json"))
-    assert new == old | {"version": 2, "diffuse": None, "remarks": {"tuple": []}, "constraints": None}
+    assert new == old | {"version": 2, "diffuse": None, "remarks": {"tuple": []}, "constraints": None, "labels": None}
     with pytest.raises(ValueError, match="saved without its constraints"):
         jkf.fit(level, fit, jkf.load_nile())
 
