@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jkf.core.algebra import Factor, diagonal, dot, inverse, ldl, reciprocal, substitute
+from jkf.core.algebra import Factor, dot, inverse, ldl, reciprocal, substitute
 from jkf.core.gaussian import Affine, Belief
 from jkf.core.tolerances import CERTAIN, HALF_THE_DIGITS
+from jkf.runtime.control import anywhere
 
 
 class Channel(NamedTuple):
@@ -42,8 +43,8 @@ def certain_below(belief: Belief) -> float:
     return CERTAIN() ** (2 if isinstance(belief.spread, Factor) else 1)
 
 
-def independent(prior: Belief, measurement: Affine, z: Float[Array, " p"]) -> Channel:
-    """The channels of a masked measurement, stacked."""
+def independent(prior: Belief, measurement: Affine, z: Float[Array, " p"]) -> tuple[Channel, Bool[Array, ""]]:
+    """The channels of a masked measurement, stacked, and whether any that is observed is free of noise."""
     predicted, H, R = measurement
     mixture, terms = jnp.eye(len(z)), jnp.abs(H)
     sizes = jnp.abs(predicted) + dot(terms, jnp.abs(prior.mean)) + jnp.abs(z)
@@ -52,8 +53,8 @@ def independent(prior: Belief, measurement: Affine, z: Float[Array, " p"]) -> Ch
         mixture = substitute(L, mixture)
         terms, sizes = dot(jnp.abs(mixture), terms), dot(jnp.abs(mixture), sizes)
         z, H = dot(mixture, z), dot(mixture, H)
-    variances = diagonal(prior.P)
+    variances = prior.variances
     gross, net = dot(terms**2, variances), dot(H**2, variances)
     clearing = H * variances * reciprocal(net, net > HALF_THE_DIGITS() * gross)[:, None]
     bounds = jax.lax.stop_gradient((certain_below(prior) * gross, HALF_THE_DIGITS() * sizes, clearing))
-    return Channel(jnp.arange(len(z)), z, H, R, mixture, *bounds)
+    return Channel(jnp.arange(len(z)), z, H, R, mixture, *bounds), anywhere(((R == 0)[:, None] & (H != 0)).any())

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jkf.core.algebra import Factor, as_matrix, compress, dot, exact_dot, ldl, symmetric
+from jkf.core.algebra import SMALL, Factor, as_matrix, compress, diagonal, dot, exact_dot, ldl, symmetric
 from jkf.runtime.arrays import Numbers, covariance, float_type, vector
 from jkf.runtime.packed import Module
 
@@ -58,6 +58,14 @@ class Belief(NamedTuple):
     def P(self) -> Float[Array, "n n"]:
         """The covariance for a known δ."""
         return self.spread.dense() if isinstance(self.spread, Factor) else symmetric(self.spread)
+
+    @property
+    def variances(self) -> Float[Array, " n"]:
+        """The diagonal of `P`, as a size to judge rounding by, and so without derivatives."""
+        spread = jax.lax.stop_gradient(self.spread)
+        if isinstance(spread, Factor):
+            return dot(spread.L**2, spread.d)
+        return diagonal(spread) if len(spread) <= SMALL else jnp.diagonal(spread)
 
     @property
     def is_diffuse(self) -> Bool[Array, ""]:
@@ -114,9 +122,21 @@ def propagate(belief: Belief, affine: Affine) -> Belief:
     if isinstance(spread, Factor):
         spread = compress(Factor(dot(A, spread.L), spread.d), affine.noise_factor())
     else:
-        spread = symmetric(dot(dot(A, spread), A.T) + as_matrix(affine.noise, len(A)))
+        spread = _moved(A, spread, as_matrix(affine.noise, len(A)))
     diffuse = None if belief.diffuse is None else exact_dot(A, belief.diffuse)
     return Belief(affine.mean, spread, diffuse, belief.evidence)
+
+
+@jax.custom_jvp
+def _moved(A: Float[Array, "m n"], P: Float[Array, "n n"], Q: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    return symmetric(dot(dot(A, P), A.T) + Q)
+
+
+@_moved.defjvp
+def _moved_slopes(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """Knowing that `P` is symmetric spares a gradient one product in four, and half of what it stores."""
+    (A, P, _), (dA, dP, dQ) = primals, tangents
+    return _moved(*primals), symmetric(dot(dot(A, dP) + 2 * dot(dA, P), A.T) + dQ)
 
 
 def surprise(

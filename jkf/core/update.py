@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float
 
 from jkf.core.algebra import (
@@ -17,7 +18,6 @@ from jkf.core.algebra import (
     Factor,
     as_matrix,
     compress,
-    diagonal,
     dot,
     outer,
     reciprocal,
@@ -29,6 +29,9 @@ from jkf.core.channels import Channel, certain_below, independent, masked
 from jkf.core.diffuse import Equations, Sighting, folded
 from jkf.core.gaussian import Affine, Belief
 from jkf.runtime.control import anywhere
+
+KEPT = "update"
+"""The name of all that the update's derivative reads, so that a gradient can store it and nothing else."""
 
 
 class Update(NamedTuple):
@@ -88,8 +91,10 @@ def _sweep(prior: Belief, measurement: Affine, z: Float[Array, " p"]) -> Update:
     # The sweep works on x − x̂, so that a large mean costs no digits.
     start = Update(prior._replace(mean=jnp.zeros(n)), jnp.zeros((n, p)), jnp.zeros((p, p)), jnp.zeros(()))
     equations = None if prior.evidence is None else Equations.of(prior.evidence, p)
-    (update, equations, noisy), _ = sweep(absorb, (start, equations, jnp.zeros(n)), independent(prior, measurement, z))
-    belief = _pinned(update.belief._replace(mean=prior.mean + update.belief.mean), prior, noisy)
+    channels, exact = independent(prior, measurement, z)
+    (update, equations, noisy), _ = sweep(absorb, (start, equations, jnp.zeros(n)), channels)
+    spread = jax.lax.cond(exact, lambda: _pinned(update.belief, prior, noisy), lambda: update.belief.spread)
+    belief = update.belief._replace(mean=prior.mean + update.belief.mean, spread=spread)
     if equations is None:
         return update._replace(belief=belief)
     belief, gain, term = equations.solved(belief)
@@ -136,14 +141,14 @@ def _scalar_update(
     return belief, equations, k, weight, jnp.where(informative, density, certain)
 
 
-def _pinned(posterior: Belief, prior: Belief, noisy: Float[Array, " n"]) -> Belief:
+def _pinned(posterior: Belief, prior: Belief, noisy: Float[Array, " n"]) -> Array | Factor:
     """A state that noise-free channels have fixed gets the variance zero, in place of what rounding left of it."""
-    least = certain_below(prior) * diagonal(prior.P)
-    fixed = (diagonal(posterior.P) < least) & (noisy <= certain_below(prior) * least)
+    least = certain_below(prior) * prior.variances
+    fixed = (posterior.variances < least) & (noisy <= certain_below(prior) * least)
     spread = posterior.spread
     if isinstance(spread, Factor):
-        return posterior._replace(spread=spread._replace(L=zeroed(spread.L, fixed[:, None] & (spread.d > 0))))
-    return posterior._replace(spread=zeroed(spread, fixed[:, None] | fixed))
+        return spread._replace(L=zeroed(spread.L, fixed[:, None] & (spread.d > 0)))
+    return zeroed(spread, fixed[:, None] | fixed)
 
 
 _with_closed_slopes = jax.custom_jvp(jax.jit(_sweep))
@@ -153,7 +158,7 @@ _with_closed_slopes = jax.custom_jvp(jax.jit(_sweep))
 def _slopes(primals: tuple[Belief, Affine, Array], tangents: tuple[Belief, Affine, Array]) -> tuple[Update, Update]:
     """The derivative of the update in closed form. JAX transposes it for gradients and nests it for Hessians."""
     (_, (_, C, _), z), (change, (_, dC, dR), dz) = primals, tangents
-    update = _with_closed_slopes(*primals)
+    update = jax.tree.map(lambda leaf: checkpoint_name(leaf, KEPT), _with_closed_slopes(*primals))
     P, K, precision = update.belief.P, update.gain, update.precision
     dP, dR, w, shift = change.P, symmetric(as_matrix(dR, len(z))), dot(precision, z), dot(K, z)
 

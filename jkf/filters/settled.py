@@ -99,13 +99,13 @@ def _at_rest(model: LinearModel, gains: Gains) -> Bool[Array, ""]:
 def _steady(
     model: LinearModel, gains: Gains, state: Any, samples: Sample, active: Array, term: Term
 ) -> tuple[Any, Array, Array]:
-    def body(x: Array, row: tuple[Sample, Array]) -> tuple[Array, Array]:
-        sample, active = row
+    def body(carry: tuple[Array, Array], row: tuple[Sample, Array]) -> tuple[tuple[Array, Array], Array]:
+        (x, so_far), (sample, active) = carry, row
         z = jnp.where(active, sample.y - model.measure(x, sample).mean, 0)
         log_likelihood = gains.peak - dot(z, dot(gains.precision, z)) / 2
         moved = dot(model.A, x) + input_term(model.B, sample.u, model.c) + dot(gains.predictor_gain, z)
-        value = term(sample, _Scored(z, gains.innovation_cov, log_likelihood))
-        return jnp.where(active, moved, x), jnp.where(active, value, 0)
+        value = jnp.where(active, term(sample, _Scored(z, gains.innovation_cov, log_likelihood)), 0)
+        return (jnp.where(active, moved, x), so_far + value), value
 
-    x, terms = jax.lax.scan(body, state.belief.mean, (samples, active))
-    return state._replace(belief=state.belief._replace(mean=x), k=state.k + active.sum()), terms.sum(), terms
+    (x, value), terms = jax.lax.scan(body, (state.belief.mean, jnp.zeros(())), (samples, active))
+    return state._replace(belief=state.belief._replace(mean=x), k=state.k + active.sum()), value, terms

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jkf.core.algebra import diagonal
+from jkf.core.update import KEPT
 from jkf.filters import driver
 from jkf.filters.base import Filter
 from jkf.filters.settled import BLOCK, Block, Term, can_settle, with_shortcut
 from jkf.filters.times import in_order
 from jkf.runtime.compiling import compiled
+from jkf.runtime.control import when
 from jkf.runtime.record import Record, Sample
 
 LONG = 16 * BLOCK
 """Beyond this length, going by blocks saves more time and memory than its compilation costs."""
-
-_IN_CACHE = 2**13  # numbers of state over a whole record, up to which a gradient may as well keep every step
 
 
 def scored(sample: Sample, estimate: Any) -> Bool[Array, " p"]:
@@ -78,6 +78,11 @@ def accumulate(
         state, estimate = filter.advance(state, sample)
         return state, term(sample, estimate)
 
-    keep = len(samples.y) <= BLOCK or len(samples.y) * sum(leaf.size for leaf in jax.tree.leaves(state)) <= _IN_CACHE
-    state, terms = driver.scan(body if keep else jax.checkpoint(body, prevent_cse=False), state, samples, active)
-    return state, terms.sum(), terms
+    def step(carry: tuple[Any, Array], row: tuple[Sample, Array | None]) -> tuple[tuple[Any, Array], Array]:
+        state, value = when(row[1], body, carry[0], row[0])
+        return (state, carry[1] + value), value
+
+    # A gradient keeps each update's result, and works out the rest again, which is quicker than to store it.
+    lean = jax.checkpoint(step, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(KEPT))
+    (state, value), terms = jax.lax.scan(lean, (state, jnp.zeros(())), (samples, active))
+    return state, value, terms
