@@ -43,7 +43,8 @@ class Search(NamedTuple):
 
 
 def begin(x: Float[Array, " size"], inner: Any) -> Search:
-    return Search(Point(x, jnp.full((), jnp.inf, x.dtype), jnp.zeros_like(x)), first_stop(), inner)
+    xp = namespace(x)
+    return Search(Point(x, xp.full((), np.inf, x.dtype), xp.zeros_like(x)), first_stop(), inner)
 
 
 def first_stop(*cases: tuple[Bool[Array, ""] | bool, Any]) -> Int[Array, ""]:

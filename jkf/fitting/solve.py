@@ -5,10 +5,8 @@ verdict either confirms the point, or the curvature supplies better coordinates 
 all of it runs from Python, around compiled steps.
 """
 
-import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -22,7 +20,7 @@ from jkf.fitting.loop import Point, Stop, first_stop, guarded, minimise
 from jkf.fitting.objectives import Objective, unit_of
 from jkf.fitting.verdict import LONGEST_LOG_STEP, NEGLIGIBLE, close_enough, judge
 from jkf.runtime.control import repeat, select
-from jkf.runtime.programs import Program, call, hastily
+from jkf.runtime.programs import Program, call
 
 _ROUNDS = 20
 _AT_REST = Tolerance(0.33)  # of a logarithm, whose last step changes a standard error by thrice as large a share
@@ -65,6 +63,9 @@ class Solver:
     def unit(self, value: Array) -> Array:
         return unit_of(self.objective.kind, value, self.observations).astype(value.dtype)
 
+    def negligible(self, value: Array) -> Array:
+        return NEGLIGIBLE() * self.unit(value)
+
     def evaluate(self, theta: Array) -> Point:
         value, grad, _ = self.objective.evaluate(theta, not self.traced)
         return Point(theta, self.xp.asarray(value), self.xp.asarray(grad))
@@ -73,7 +74,7 @@ class Solver:
         optimizer, max_steps, bar = self.settings[2:]
         if optimizer is None:
             return self._rounds(theta, max_steps, -np.inf, bar)
-        method: Any = guarded(optimizer, self.objective, lambda value: NEGLIGIBLE() * self.unit(value))
+        method: Any = guarded(optimizer, self.objective, self.negligible)
         if not self.traced:
             method = _compiled(method, theta)
         point, stop, steps = minimise(lambda x: self.evaluate(x)[1:], theta, method, max_steps, self.traced, bar)
@@ -150,14 +151,14 @@ class Solver:
         def place(z: Array) -> Array:
             return start + (axes @ z if self.whole else z)
 
-        reach = axes * logarithmic[:, None] if self.whole else logarithmic.astype(start.dtype)
-        zero, one = (self.unit(start.dtype.type(value)) for value in (0, 1))  # The unit is affine in the value's size.
-        terms = jax.device_put((reach, self.xp.stack([zero, one - zero]), self.whole & (last.number > 0)))
-        init, update = (functools.partial(part(not self.traced), *terms) for part in (_init, _update))
+        def reach(step: Array) -> Array:
+            return self.xp.abs(logarithmic * (axes @ step if self.whole else step)).max() / LONGEST_LOG_STEP
+
+        memory, newton = int(np.clip(3 * len(start), 10, 40)), self.whole & (last.number > 0)
         point, stop, steps = minimise(
             lambda z: self.evaluate(place(z))[1:],
             0 * start,
-            optax.GradientTransformationExtraArgs(init, update),
+            lbfgs(self.negligible, reach, newton, memory, self.traced),
             budget,
             self.traced,
             bar,
@@ -165,24 +166,6 @@ class Solver:
             lambda grad: grad @ axes if self.whole else grad,
         )
         return point._replace(x=place(point.x)), stop, steps
-
-
-def _lbfgs(reach: Array, units: Array, newton: Array) -> optax.GradientTransformationExtraArgs:
-    def longest(step: Array) -> Array:
-        return jnp.abs(reach @ step if reach.ndim == 2 else reach * step).max() / LONGEST_LOG_STEP
-
-    memory = int(np.clip(3 * len(reach), 10, 40))
-    return lbfgs(lambda value: NEGLIGIBLE() * (units[0] + units[1] * jnp.abs(value)), longest, newton, memory)
-
-
-@hastily
-def _init(reach: Array, units: Array, newton: Array, x: Array) -> Any:
-    return _lbfgs(reach, units, newton).init(x)
-
-
-@hastily
-def _update(reach: Array, units: Array, newton: Array, grad: Array, search: Any, x: Array, *, value: Array) -> Any:
-    return _lbfgs(reach, units, newton).update(grad, search, x, value=value)
 
 
 def _compiled(method: optax.GradientTransformationExtraArgs, x: Array) -> Any:
