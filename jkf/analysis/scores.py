@@ -4,15 +4,16 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jkf.filters import driver
 from jkf.filters.base import Filter
-from jkf.filters.forecast import forecast_record
 from jkf.filters.verbs import as_filter, paired
 from jkf.models.base import Model, innovation
 from jkf.runtime.arrays import Numbers, device, whole
+from jkf.runtime.compiling import compiled
 from jkf.runtime.packed import replaced
+from jkf.runtime.record import Record, Sample
 
 
 class Accuracy(NamedTuple):
@@ -57,8 +58,7 @@ def score(
         raise ValueError(f"start is {start}, which leaves none of the {len(y)} samples to score. Lower it.")
     # A simulation is the filter's prediction once the outputs are hidden from it.
     blind = replaced(record, y=device(np.where(np.arange(len(y))[:, None] < start, y, np.nan)))
-    simulator: Any = as_filter(source)
-    simulated = np.asarray(driver.padded(forecast_record, simulator, blind, None).output_mean)[start : len(y)]
+    simulated = np.asarray(driver.padded(_predicted, as_filter(source), blind))[start : len(y)]
     missed = y[start:] - simulated
     if type(source).difference is not Model.difference:  # whose outputs may wrap around
         differences = jax.vmap(lambda *pair: innovation(source, *pair)[0])(y[start:], simulated)
@@ -71,3 +71,15 @@ def score(
 
     z, terms = np.asarray(result.innovation)[start:], np.asarray(result.estimates.log_likelihood)[start:]
     return Score(accuracy(y[start:] - z, z), accuracy(simulated, missed), float(terms.sum()), start)
+
+
+def _predicted(filter: Any, record: Record) -> Float[Array, "T p"]:
+    """The outputs at the predicted states. It reuses the code that was compiled for the filter's run."""
+    return _outputs(filter, record, driver.scanned(filter, record, None)[0].predicted_mean)
+
+
+@compiled()
+def _outputs(filter: Any, record: Record, x: Float[Array, "T n"]) -> Float[Array, "T p"]:
+    ready, _, samples = driver.start(filter, None, record.samples(), record)
+    timed: Sample = samples._replace(t=np.arange(len(x))) if samples.t is None else samples
+    return jax.vmap(ready.model.measure)(x, timed).mean

@@ -121,7 +121,7 @@ def padded(kernel: Callable[..., Any], filter: AnyFilter, record: Record, *other
 
 def run(filter: AnyFilter, record: Record, state: State = None) -> Result:
     check_resume(filter, state, record.t, len(record))
-    estimates, totals, end, first_bad_step = padded(_run, filter, record, state)
+    estimates, totals, end, first_bad_step = padded(scanned, filter, record, state)
     result = Result(record.trimmed(estimates), totals, end, first_bad_step)
     _hand_on(filter, _earlier_labels(filter, state), record.labels, end, result.estimates, record.y)
     if not is_traced(result):
@@ -151,7 +151,7 @@ def regression(filter: AnyFilter) -> bool:
 
 
 @compiled()
-def _run(filter: AnyFilter, record: Record, state: State) -> tuple[Any, dict[str, Array], State, Array]:
+def scanned(filter: AnyFilter, record: Record, state: State) -> tuple[Any, dict[str, Array], State, Array]:
     ready, state, samples = start(filter, state, record.samples(), record)
 
     def body(state: State, sample: Sample) -> tuple[State, Any]:

@@ -141,7 +141,7 @@ def test_records_of_many_lengths_share_compiled_code():
     y, model = np.random.default_rng(0).normal(size=900), local_level(B=1.0)
     with compilations() as names:
         means = [np.asarray(jkf.filter(model, y[:steps], y[:steps]).mean) for steps in range(300, 901, 20)]
-    assert names == ["_run", "_run"]
+    assert names == ["scanned", "scanned"]
     close(means[0], means[-1][:300], 1e-14)
 
 
