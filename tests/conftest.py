@@ -1,7 +1,14 @@
+import gc
 import os
+from importlib import metadata
 
-# The tests run on little data, so nearly all their time would go into optimising machine code.
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+# The tests run on little data, so nearly all their time would go into making machine code. JAX 0.10 still has a
+# quicker code generator; the run on the newest JAX tests the usual one.
+os.environ["XLA_FLAGS"] = (
+    os.environ.get("XLA_FLAGS", "")
+    + " --xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    + " --xla_cpu_use_fusion_emitters=false" * metadata.version("jaxlib").startswith("0.10.")
+)
 os.environ["MPLBACKEND"] = "Agg"
 
 import hypothesis
@@ -11,6 +18,8 @@ import pytest
 import jkf  # noqa: F401  (sets its XLA option before the first computation)
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 50, 100)  # Tracing makes millions of objects, and few cycles.
 hypothesis.settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 hypothesis.settings.load_profile("quick")
 

@@ -45,6 +45,5 @@ def test_a_duffing_oscillator_fits_the_silverbox():
     start = {"w": 2 * np.pi * 60, "damping": 0.1, "q": 1e3, "r": 1e-6}
     params = {name: jkf.Positive(value) for name, value in start.items()} | {"gain": 1.0, "cubic": 0.0}
     fit = jkf.fit(duffing, params, y, u, np.arange(len(y)) / 610.35)
-    print(fit)
     assert fit.converged
     np.testing.assert_allclose([fit.params["w"], fit.params["damping"]], [432, 0.051], rtol=0.03)
