@@ -14,6 +14,7 @@ from jkf.runtime.arrays import Numbers, device, whole
 from jkf.runtime.compiling import compiled
 from jkf.runtime.packed import replaced
 from jkf.runtime.record import Record, Sample
+from jkf.runtime.warn import warn
 
 
 class Accuracy(NamedTuple):
@@ -46,18 +47,22 @@ def score(
     """Judge a model on the samples from `start` on, such as those held out of its fit.
 
     Earlier samples only set the state. By default they are the fewest that a diffuse start needs, or none. Where
-    `y` is missing, `prediction.output` is NaN.
+    `y` is missing, `prediction.output` is NaN. The simulation starts from the model's default filter, run on the
+    earlier samples that no gate has left out.
     """
     chosen, record = paired(model, y, u, t)
     if (source := driver.model_of(chosen)) is None:
         raise TypeError(f"{type(chosen).__name__} holds no model to simulate. Pass a model.")
     result, y = driver.run(chosen, record), np.asarray(record.y)
-    if start is None:
-        start = int(np.isinf(getattr(result, "predicted_cov", np.zeros((1, 1, 1)))).any((1, 2)).sum())
+    least = int(np.isinf(getattr(result, "predicted_cov", np.zeros((1, 1, 1)))).any((1, 2)).sum())
+    start = least if start is None else start
     if np.isnan(y[whole("start", start, 0) :]).all():
         raise ValueError(f"start is {start}, which leaves none of the {len(y)} samples to score. Lower it.")
+    if start < least:
+        warn(f"start is {start}, but the diffuse start needs {least} sample(s), so a mere guess is scored. Raise it.")
     # A simulation is the filter's prediction once the outputs are hidden from it.
-    blind = replaced(record, y=device(np.where(np.arange(len(y))[:, None] < start, y, np.nan)))
+    hidden = (np.arange(len(y))[:, None] >= start) | np.asarray(getattr(result.estimates, "gated", False))
+    blind = replaced(record, y=device(np.where(hidden, np.nan, y)))
     simulated = np.asarray(driver.padded(_predicted, as_filter(source), blind))[start : len(y)]
     missed = y[start:] - simulated
     if type(source).difference is not Model.difference:  # whose outputs may wrap around

@@ -123,7 +123,7 @@ def run(filter: AnyFilter, record: Record, state: State = None) -> Result:
     check_resume(filter, state, record.t, len(record))
     estimates, totals, end, first_bad_step = padded(scanned, filter, record, state)
     result = Result(record.trimmed(estimates), totals, end, first_bad_step)
-    _hand_on(filter, _earlier_labels(filter, state), record.labels, end, result.estimates, record.y)
+    _hand_on(filter, state, end, record.labels, result.estimates, record.y)
     if not is_traced(result):
         if (state is None or not filter.varying()) and (audit := filter.audit()):
             audit(result, record)
@@ -131,11 +131,13 @@ def run(filter: AnyFilter, record: Record, state: State = None) -> Result:
     return labelled(result, record.labels, regression(filter))
 
 
-def _hand_on(filter: AnyFilter, earlier: Labels, now: Labels, state: State, estimates: Any, y: Any) -> None:
+def _hand_on(filter: AnyFilter, start: State, state: State, now: Labels, estimates: Any, y: Any) -> None:
     """Note beside a new state what later calls should know of the samples that led to it."""
+    earlier = _earlier_labels(filter, start)
     gated = earlier.gated
     if filter.gating and estimates is not None and not is_traced(state):
-        gated = streaks(estimates.gated, np.atleast_2d(y), gated, int(state.k))
+        first = 0 if start is None else int(start.k)
+        gated = streaks(estimates.gated, np.atleast_2d(y), gated, first)
     if any(labels := Labels(now.y or earlier.y, now.u or earlier.u, now.timed, gated=gated)):
         attach(getattr(state, "k", None), labels)
 
@@ -188,8 +190,8 @@ def on_one_sample(method: Callable[[Any, State, Sample], Any]) -> Callable[..., 
         if not filter.varying() and not filter.gating and not user_code(filter):
             _plain[id(filter)] = filter
         outcome = kernel(filter, sample, state)
-        state, estimate = (outcome, None) if hasattr(outcome, "k") else outcome
-        _hand_on(filter, earlier, labels, state, estimate, sample.y)
+        end, estimate = (outcome, None) if hasattr(outcome, "k") else outcome
+        _hand_on(filter, state, end, labels, estimate, sample.y)
         return outcome
 
     return call

@@ -29,8 +29,8 @@ def outliers(
     return outlier, jnp.where(outlier, log_density(gate**2, jnp.log(jnp.where(outlier, variance, 1)), 1), 0).sum()
 
 
-def streaks(gated: Any, y: Any, earlier: tuple[int, ...] | None, end: int) -> tuple[int, ...] | None:
-    """How many samples in a row each output has lost to the gate, after `earlier` ones and then these up to `end`.
+def streaks(gated: Any, y: Any, earlier: tuple[int, ...] | None, first: int) -> tuple[int, ...] | None:
+    """How many samples in a row each output has lost to the gate, after `earlier` ones and these from `first` on.
 
     A filter that is sure of a wrong state takes every good sample for an outlier, and so never learns better.
     """
@@ -44,7 +44,7 @@ def streaks(gated: Any, y: Any, earlier: tuple[int, ...] | None, end: int) -> tu
         longest = np.minimum.accumulate(counts[step:, channel] > 0) @ flags[step:, channel].astype(int) + _LOCKED - 1
         output = f" of output {channel}" * (flags.shape[1] > 1)
         warn(
-            f"The gate has locked: it left out {longest} samples in a row{output}, around step {end - len(y) + step}; "
+            f"The gate has locked: it left out {longest} samples in a row{output}, around step {first + step}; "
             "result.gated shows them. Unless they are all bad, the filter trusts a wrong state. Widen the gate, "
             "raise Q, or mark a bad first sample as NaN."
         )

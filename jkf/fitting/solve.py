@@ -19,7 +19,7 @@ from jkf.fitting.lbfgs import lbfgs
 from jkf.fitting.loop import Point, Stop, first_stop, guarded, minimise
 from jkf.fitting.objectives import Objective, unit_of
 from jkf.fitting.verdict import LONGEST_LOG_STEP, NEGLIGIBLE, close_enough, judge
-from jkf.runtime.control import repeat, select
+from jkf.runtime.control import repeat, select, unfused
 from jkf.runtime.programs import Program, call
 
 _ROUNDS = 20
@@ -68,7 +68,8 @@ class Solver:
 
     def evaluate(self, theta: Array) -> Point:
         value, grad, _ = self.objective.evaluate(theta, not self.traced)
-        return Point(theta, self.xp.asarray(value), self.xp.asarray(grad))
+        # One kernel for a whole search would gain nothing, and can take minutes to compile.
+        return Point(theta, unfused(self.xp.asarray(value)), self.xp.asarray(grad))
 
     def solve(self, theta: Float[Array, " size"]) -> Solution:
         optimizer, max_steps, bar = self.settings[2:]

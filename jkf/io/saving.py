@@ -162,9 +162,8 @@ def _is_state(node: Any) -> bool:
 def _labels_of(owner: Any) -> tuple[Any, ...] | None:
     if (labels := attached(owner)) is None:
         return None
-    return *(
-        names if names and all(type(name) in (str, int) for name in names) else None for names in labels[:2]
-    ), labels.timed
+    y, u = (names if names and all(type(name) in (str, int) for name in names) else None for names in labels[:2])
+    return y, u, labels.timed, None, labels.gated
 
 
 def _saved_labels(saved: dict[str, Any]) -> Labels | None:

@@ -19,6 +19,11 @@ A user's own scan over `step` needs a state whose shape does not change at the f
 """
 
 
+class _NotYet:
+    def __getattr__(self, name: str) -> Any:
+        raise ValueError(f"move reads following.{name}, which a discrete model cannot know yet. Read sample instead.")
+
+
 class Model(Module):
     """A state-space model, as an equinox module. A subclass writes `prior`, `move` and `measure`.
 
@@ -66,7 +71,8 @@ class Model(Module):
 
         def maps(u: Any, t: Any) -> dict[str, Affine]:
             x, sample = jnp.zeros(self.states), Sample(None, u, jnp.zeros((), int) if t is None else t)
-            return {"move": self.move(x, sample, sample), "measure": self.measure(x, sample)}
+            following: Any = sample if self.continuous else _NotYet()
+            return {"move": self.move(x, sample, following), "measure": self.measure(x, sample)}
 
         found = jax.eval_shape(maps, u, t)
         for name, affine in found.items():

@@ -42,6 +42,11 @@ def repeat(traced: bool, going: Callable[[Carry], Any], body: Callable[[Carry], 
     return carry
 
 
+def unfused(x: Array) -> Array:
+    """`x`, by way of a sort, which keeps XLA from compiling the loops around it into one kernel."""
+    return jnp.sort(jnp.stack([x, x]), axis=0)[0] if is_traced(x) else x
+
+
 def select(condition: Any, if_true: Carry, if_false: Carry) -> Carry:
     """`where` over two pytrees."""
     if isinstance(condition, bool | np.bool_ | np.ndarray):

@@ -43,6 +43,8 @@ class Tabular(Module):
 
         series, labels = self._series(), dict(getattr(self, "_labels", {}))
         main = "theta" if "theta" in series else "mean"
+        if main not in series:
+            raise ValueError("the estimates have no field called mean, which a frame is built around. Add one.")
         if series[main].ndim != 2:
             raise ValueError("the result holds several runs. Pick one: jax.tree.map(lambda leaf: leaf[0], result).")
         if names is not None and len(names) != series[main].shape[1]:

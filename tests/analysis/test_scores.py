@@ -34,3 +34,13 @@ def test_the_profile_of_a_mean_has_its_closed_form():
     profile = jkf.profile_likelihood(build, {"mean": 0.1, "r": jkf.Positive(1.0)}, y, name="mean", values=grid)
     close(profile.log_likelihood, -25 * (np.log(2 * np.pi * (y.var() + (grid - y.mean()) ** 2)) + 1))
     close(profile.interval(), y.mean() + y.std() * np.sqrt(np.expm1(3.841459 / 50)) * np.array([-1, 1]), 1e-3)
+
+
+def test_a_simulation_does_not_start_from_a_gated_sample():
+    y = np.append(np.ones(19), [1000, 1, 1])
+    close(jkf.score(jkf.KalmanFilter(local_level(m0=1.0), gate=4), y, start=20).simulation.output, 1)
+
+
+def test_a_start_inside_the_diffuse_one_is_warned_of():
+    with pytest.warns(UserWarning, match="the diffuse start needs 1 sample"):
+        jkf.score(local_level(initial="diffuse"), [5.0, 6, 7], start=0)

@@ -26,7 +26,7 @@ def test_a_gate_that_locks_says_so(verb, bad):
 
 
 @pytest.mark.parametrize("size", [1, 4])
-def test_so_does_one_that_locks_while_streaming(size):
+def test_so_does_one_that_locks_while_streaming(size, tmp_path):
     kf, y = jkf.KalmanFilter(local_level(0.01), gate=4), np.zeros(60)
     y[4:13] = y[30:] = 50  # Nine in a row are not yet a lock, and a gap does not end one.
     y[33] = NAN
@@ -37,9 +37,9 @@ def test_so_does_one_that_locks_while_streaming(size):
         return state
 
     with warnings.catch_warnings(action="error"):
-        state = stream(kf.init(), y[:40])
+        jkf.save_state(stream(kf.init(), y[:40]), tmp_path / "state.json")
     with pytest.warns(UserWarning, match="gate has locked.*around step 40") as caught:
-        stream(state, y[40:])
+        stream(jkf.load_state(tmp_path / "state.json"), y[40:])
     assert len(caught) == 1
 
 
@@ -209,3 +209,18 @@ def test_the_step_size_warning_comes_only_where_the_steps_matter():
         for steps in (1, 16)
     )
     trees_close(moments(jkf.filter(coarse, y, t=t)), moments(jkf.filter(fine, y, t=t)))
+
+
+def test_a_discrete_model_that_looks_ahead_is_refused():
+    class Ahead(jkf.Model):
+        def prior(self):
+            return jkf.Gaussian(0.0, 1.0)
+
+        def move(self, x, sample, following):
+            return jkf.Affine(x + following.t, np.eye(1), np.ones(1))
+
+        def measure(self, x, sample):
+            return jkf.Affine(x, np.eye(1), np.ones(1))
+
+    with pytest.raises(ValueError, match=r"move reads following\.t"):
+        jkf.filter(Ahead(), [1.0, 2.0])
