@@ -11,6 +11,8 @@ import numpy as np
 HEAD = ["Work", "Library", "Run", "Compile", "Memory", "Run, over jkf's"]
 Rows = Iterator[list[str]]
 
+SECONDS = {"s": 1, "ms": 1e-3, "µs": 1e-6}
+
 _BUDGET = 1.0  # seconds of repeats for each contender
 _MOST_MEMORY = 12e9
 
@@ -78,12 +80,12 @@ def row(
     memory: float | None = None,
     ratio: float | None = None,
 ) -> list[str]:
-    seconds, sizes = {"s": 1, "ms": 1e-3, "µs": 1e-6}, {"GB": 1e9, "MB": 1e6, "kB": 1e3}
+    sizes = {"GB": 1e9, "MB": 1e6, "kB": 1e3}
     return [
         work,
         library,
-        _shown(run, seconds),
-        _shown(compile, seconds),
+        _shown(run, SECONDS),
+        _shown(compile, SECONDS),
         _shown(memory, sizes),
         _shown(ratio, {"": 1}),
     ]

@@ -10,7 +10,7 @@ import numpy as np
 
 import jkf
 from experiments.benchmarks import peers
-from experiments.benchmarks.harness import Contender, Rows, compiled, race, row, timed
+from experiments.benchmarks.harness import Contender, Rows, compiled, race
 from experiments.benchmarks.problem import SIZES, Problem, problem
 
 FIT_START = {"a": np.array([0.8, 0.4, -0.3, -0.6]), "q": jkf.Positive(np.ones(4)), "r": jkf.Positive(np.ones(2))}
@@ -29,6 +29,7 @@ def _likelihoods(work: str, m: Problem, **others: Callable[[Problem], Any]) -> R
     entries = {
         "jkf": compiled(ours, m),
         "statsmodels": Contender(peers.statsmodels(m).ssm.loglike),
+        "ssfortran": Contender(peers.ssfortran(m).loglike),
         "C": peers.plain_c(m),
     }
     return race(work, entries | {name: compiled(function, m) for name, function in others.items()})
@@ -42,17 +43,20 @@ def likelihood() -> Rows:
 
 def gaps() -> Rows:
     """With gaps the covariance never settles, so no library can take a shortcut."""
-    for n in (2, 4, 8, 16, 64):
+    for n in SIZES:
         yield from _likelihoods(f"likelihood with gaps, n = {n}", problem(n, gaps=0.1))
-    m = problem(4, gaps=0.1)
-    yield from race(
-        "gradient with gaps, n = 4", {"jkf": compiled(slopes(ours), m), "cuthbert": compiled(slopes(peers.cuthbert), m)}
-    )
+    for n in (4, 8, 16, 64):
+        m, libraries = problem(n, gaps=0.1), {"jkf": ours} | ({"cuthbert": peers.cuthbert} if n == 4 else {})
+        entries = {name: compiled(slopes(function), m) for name, function in libraries.items()}
+        yield from race(f"gradient with gaps, n = {n}", entries)
 
 
 def gradient() -> Rows:
     for n in SIZES:
-        m, libraries = problem(n), {"jkf": ours, "dynamax": peers.dynamax, "cuthbert": peers.cuthbert}
+        m, libraries = (
+            problem(n),
+            {"jkf": ours, "dynamax": peers.dynamax} | ({"cuthbert": peers.cuthbert} if n == 4 else {}),
+        )
         yield from race(
             f"gradient, n = {n}", {name: compiled(slopes(function), m) for name, function in libraries.items()}
         )
@@ -106,11 +110,7 @@ def fit() -> Rows:
         "jkf": Contender(lambda: jkf.fit(build, FIT_START, m.y).log_likelihood),
         "statsmodels": Contender(lambda: model.fit(np.r_[FIT_START["a"], np.ones(6)], maxiter=500, disp=False).llf),
     }
-    jax.clear_caches()
-    first, peer = (timed(entry.call)[0] for entry in entries.values())
-    yield from race("fit of 10 parameters", entries)
-    yield row("the same, first call", "jkf", first, ratio=1)
-    yield row("the same, first call", "statsmodels", peer, ratio=peer / first)
+    return race("fit of 10 parameters", entries)
 
 
 def step() -> Rows:

@@ -31,14 +31,21 @@ def statsmodels(m: Problem) -> Any:
 
     n = len(m.A)
     model = Diagonals(m.y, n, initialization="known", initial_state=np.zeros(n), initial_state_cov=m.P0)
-    for name, value in {
-        "transition": m.A,
-        "design": m.C,
-        "selection": np.eye(n),
-        "state_cov": m.Q,
-        "obs_cov": m.R,
-    }.items():
+    return _filled(model, m)
+
+
+def _filled(model: Any, m: Problem) -> Any:
+    matrices = {"transition": m.A, "design": m.C, "selection": np.eye(len(m.A)), "state_cov": m.Q, "obs_cov": m.R}
+    for name, value in matrices.items():
         model[name] = value
+    return model
+
+
+def ssfortran(m: Problem) -> Any:
+    from ssfortran import Representation
+
+    model = _filled(Representation(m.y, len(m.A)), m)
+    model.initialize_known(np.zeros(len(m.A)), m.P0)
     return model
 
 

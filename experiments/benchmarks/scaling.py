@@ -1,8 +1,10 @@
 """How jkf's own time and memory grow. Each memory figure from a new process is its peak resident size."""
 
+import json
 import multiprocessing
 import os
 import resource
+import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
@@ -32,20 +34,22 @@ def _in_new_process(job: Callable[..., Any], *arguments: Any, devices: int = 1) 
         return pool.submit(_measured, job, *arguments).result()
 
 
-def _first_nile(whole_fit: bool) -> float:
-    def level(p: dict[str, Any]) -> jkf.LinearModel:
-        return jkf.LinearModel(A=1.0, C=1.0, Q=p["q"], R=p["r"], initial="diffuse")
+def waits(against: Path | None = None) -> Rows:
+    """The best of three new processes without a disk cache. `against` is another checkout of jkf."""
 
-    flow, fit = jax.numpy.asarray(jkf.load_nile().to_numpy()), jkf.fit
-    if whole_fit:
-        return timed(lambda: fit(level, {"q": jkf.Positive(1e3), "r": jkf.Positive(1e4)}, flow).stderr)[0]
-    return compiled(jax.grad(lambda p, y: jkf.log_likelihood(level(p), y)), {"q": 1e3, "r": 1e4}, flow).compile or 0
+    def once(job: str, root: Path) -> dict[str, float]:
+        environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+        command = [sys.executable, "-P", Path(__file__).with_name("waits.py"), job]
+        return json.loads(subprocess.check_output(command, env=environment | {"PYTHONPATH": str(root)}))
 
-
-def waiting() -> Rows:
-    gradient, whole = (min(_in_new_process(_first_nile, whole)[0] for _ in range(3)) for whole in (False, True))
-    yield row("Nile, the gradient alone", "jkf", None, gradient)
-    yield row("Nile, first fit with standard errors", "jkf", None, whole, ratio=whole / gradient)
+    here = Path(__file__).parents[2]
+    for job in ["linear", "armax", "nile", "pendulum", "lengths"] + ["compiled"] * (against is not None):
+        contenders = {"jkf": (job, here)} | ({"statsmodels": ("statsmodels", here)} if job == "linear" else {})
+        contenders |= {} if against is None else {"the other checkout": (job, against)}
+        runs = [{name: once(*how) for name, how in contenders.items()} for _ in range(2 if job == "compiled" else 3)]
+        for work in runs[0]["jkf"]:
+            best = {name: min(run[name][work] for run in runs) for name in contenders if work in runs[0][name]}
+            yield from (row(work, name, seconds, ratio=seconds / best["jkf"]) for name, seconds in best.items())
 
 
 def length() -> Rows:

@@ -55,6 +55,21 @@ def linear() -> Times:
     }
 
 
+def statsmodels() -> Times:
+    from statsmodels.tsa.statespace.mlemodel import MLEModel
+
+    class Diagonals(MLEModel):
+        def update(self, params: np.ndarray, **options: Any) -> None:
+            a, q, r = np.split(super().update(params, **options), [4, 8])
+            self["transition"], self["state_cov"], self["obs_cov"] = np.diag(a), np.diag(q**2), np.diag(r**2)
+
+    C, y = four_states()
+    model = Diagonals(y, 4, initialization="known", initial_state=np.zeros(4), initial_state_cov=np.eye(4))
+    model["design"], model["selection"] = C, np.eye(4)
+    start = np.r_[0.8, 0.4, -0.3, -0.6, np.ones(6)]
+    return {"first fit of 10 parameters": _timed(lambda: model.fit(start, maxiter=500, disp=False).bse)}
+
+
 def armax() -> Times:
     u, e = np.random.default_rng(0).normal(size=(2, 6000))
     y = lfilter([0, 1, 0.5], [1, -1.5, 0.7], u) + lfilter([1, -0.5, 0.2], [1, -1.5, 0.7], e)
@@ -103,7 +118,36 @@ def lengths() -> Times:
     return {"filter on 30 lengths from 300 to 900": _timed(lambda: [jkf.filter(model, y[:T]) for T in steps])}
 
 
-JOBS = {job.__name__: job for job in (linear, armax, nile, pendulum, lengths)}
+def compiled() -> Times:
+    """The main figures of the other groups, without compilation."""
+    from experiments.benchmarks.harness import compiled
+    from experiments.benchmarks.linear import FIT_START, fit_problem, ours
+    from experiments.benchmarks.problem import problem
+
+    def gradient(m: Any) -> Any:
+        return jax.grad(lambda free: ours(type(m)(*free, m.C, m.y)))(m[:3])
+
+    def best(work: Callable[[], Any]) -> float:
+        seconds = [_timed(work)]
+        while sum(seconds[1:]) < 0.5 and seconds[0] < 1.5:
+            seconds.append(_timed(work))
+        return min(seconds)
+
+    cases = (
+        [(gradient, n, 0.1) for n in (4, 8, 16, 64)]
+        + [(gradient, 4, 0)]
+        + [(ours, 4, 0), (ours, 4, 0.1), (ours, 16, 0.1)]
+    )
+    times = {}
+    for function, n, gaps in cases:
+        name = f"compiled {'likelihood' if function is ours else 'gradient'}{' with gaps' * (gaps > 0)}, n = {n}"
+        times[name] = best(compiled(function, problem(n, gaps=gaps)).call)
+    m, build = fit_problem(5000)
+    _fitted(build, FIT_START, m.y)
+    return times | {"compiled fit of 10 parameters": best(lambda: _fitted(build, FIT_START, m.y))}
+
+
+JOBS = {job.__name__: job for job in (linear, statsmodels, armax, nile, pendulum, lengths, compiled)}
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
