@@ -5,6 +5,7 @@ covariance follows Joseph's form, which holds for any gain: an exact diffuse sta
 Durbin, 2000) then changes only the gain, and a square-root filter only how the form is evaluated.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -93,7 +94,9 @@ def _sweep(prior: Belief, measurement: Affine, z: Float[Array, " p"]) -> Update:
     equations = None if prior.evidence is None else Equations.of(prior.evidence, p)
     channels, exact = independent(prior, measurement, z)
     (update, equations, noisy), _ = sweep(absorb, (start, equations, jnp.zeros(n)), channels)
-    spread = jax.lax.cond(exact, lambda: _pinned(update.belief, prior, noisy), lambda: update.belief.spread)
+    # Only inside a fused loop does a branch cost less than the work that it skips.
+    pinned = functools.partial(_pinned, update.belief, prior, noisy)
+    spread = jax.lax.cond(exact, pinned, lambda: update.belief.spread) if n <= SMALL else pinned()
     belief = update.belief._replace(mean=prior.mean + update.belief.mean, spread=spread)
     if equations is None:
         return update._replace(belief=belief)

@@ -7,6 +7,7 @@ leaves the cost of a step unbounded. Here each trial point is a turn of the oute
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -16,7 +17,6 @@ from jkf.core.algebra import all_finite, dot
 from jkf.core.tolerances import ROUNDING
 from jkf.fitting.loop import Negligible, Point, Search, Stop, begin, first_stop
 from jkf.runtime.control import select
-from jkf.runtime.programs import hastily
 
 
 class _Line(NamedTuple):
@@ -25,7 +25,7 @@ class _Line(NamedTuple):
     shrunk: Bool[Array, ""]
 
 
-@hastily
+@jax.jit
 def _direction(grad: Array, memory: Any, x: Array) -> tuple[Any, Any]:
     return optax.scale_by_lbfgs(len(memory.weights_memory)).update(grad, memory, x)
 
@@ -64,7 +64,7 @@ def lbfgs(
         turn = lower & ~extend
 
         curved = ~first & (inner(grad - xp.asarray(memory.updates), x - xp.asarray(memory.params)) > 0)
-        scaled, learned = _direction(not traced)(grad, select(curved, memory, forgotten(x)), x)
+        scaled, learned = _direction(grad, select(curved, memory, forgotten(x)), x)
         steepness = xp.sqrt(inner(grad, grad))
         length = xp.where(first, xp.where(newton, steepness, 1), 2 * xp.sqrt(inner(step, step)))
         onward = select(curved, -xp.asarray(scaled), -grad * length / xp.where(steepness > 0, steepness, 1))
