@@ -33,7 +33,7 @@ def plot(rows: list[list[str]]) -> Figure | None:
         ax.set(title=work, xlabel="states", xticks=list(SIZES), xticklabels=list(SIZES))
         ax.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
         ax.grid(alpha=0.3)
-        if ax.lines:
-            ax.legend(frameon=False)
+    lines = {line.get_label(): line for ax in axes for line in ax.lines}
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=len(lines), frameon=False)
     axes[0].set_ylabel("ms for 10,000 steps")
     return figure
