@@ -4,6 +4,7 @@
 leaves the cost of a step unbounded. Here each trial point is a turn of the outer loop.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,6 +24,13 @@ class _Line(NamedTuple):
     memory: Any
     step: Float[Array, " size"]  # from the best point to the trial point
     shrunk: Bool[Array, ""]
+
+
+@functools.cache
+def _empty(memory_size: int, size: int, dtype: Any) -> Any:
+    """optax's starting memory, which is all zeros, in NumPy so that nothing is compiled for it."""
+    shapes = jax.eval_shape(optax.scale_by_lbfgs(memory_size).init, jax.ShapeDtypeStruct((size,), dtype))
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
 
 @jax.jit
@@ -45,12 +53,8 @@ def lbfgs(
     xp: Any = jnp if traced else np
     inner = dot if traced else np.dot
 
-    def forgotten(x: Array) -> optax.ScaleByLBFGSState:
-        rows = np.zeros((memory_size, len(x)), x.dtype)
-        return optax.ScaleByLBFGSState(np.int32(0), rows[0], rows[0], rows, rows, rows[:, 0])  # type: ignore[arg-type]
-
     def init(x: Any) -> Any:
-        return begin(x, _Line(forgotten(x), xp.zeros_like(x), xp.zeros((), bool)))
+        return begin(x, _Line(_empty(memory_size, len(x), x.dtype), xp.zeros_like(x), xp.zeros((), bool)))
 
     def update(grad: Any, search: Any, x: Any = None, *, value: Any = None, **_: Any) -> tuple[Any, Any]:
         base, (memory, step, shrunk), trial = search.best, search.inner, Point(x, value, grad)
@@ -64,7 +68,7 @@ def lbfgs(
         turn = lower & ~extend
 
         curved = ~first & (inner(grad - xp.asarray(memory.updates), x - xp.asarray(memory.params)) > 0)
-        scaled, learned = _direction(grad, select(curved, memory, forgotten(x)), x)
+        scaled, learned = _direction(grad, select(curved, memory, _empty(memory_size, len(x), x.dtype)), x)
         steepness = xp.sqrt(inner(grad, grad))
         length = xp.where(first, xp.where(newton, steepness, 1), 2 * xp.sqrt(inner(step, step)))
         onward = select(curved, -xp.asarray(scaled), -grad * length / xp.where(steepness > 0, steepness, 1))

@@ -137,7 +137,8 @@ class JointEKF(Filter):
             if np.isfinite(theta := np.asarray(result.theta)[-1]).all():
                 audit_steps(self.augmented.build(jax.device_put(theta)), record, result.mean, result.cov)
 
-        return audit if isinstance(self.augmented.nominal, ContinuousNonlinearModel) else None
+        integrated = self.augmented.continuous and isinstance(self.augmented.nominal, ContinuousNonlinearModel)
+        return audit if integrated else None
 
     def cycle(self, ekf: ExtendedKalmanFilter, state: JointState, sample: Sample) -> tuple[JointState, Correction]:
         """One step before the remedies."""

@@ -192,11 +192,11 @@ def test_update_then_predict_is_a_step():
 @every_form
 def test_transformations(form):
     M, y, u = random_problem(0, n=2, varying=False)
-    # All forms gather the evidence on several diffuse states by the same code, whose Hessian is slow to compile.
-    M["initial"] = "diffuse" if form is jkf.KalmanFilter else jkf.Diffuse([0], jkf.Gaussian(0.0, 1.0))
 
     def log_likelihood(x):
-        return jkf.log_likelihood(form(jkf.LinearModel(**M | {"A": x[0] * M["A"], "R": x[1] * M["R"]})), y, u)
+        return jkf.log_likelihood(
+            form(jkf.LinearModel(**M | {"A": x[0] * M["A"], "R": x[1] * M["R"], "initial": "diffuse"})), y, u
+        )
 
     check_transformations(log_likelihood, [0.9, 1.5])
 
