@@ -121,11 +121,8 @@ def lengths() -> Times:
 def compiled() -> Times:
     """The main figures of the other groups, without compilation."""
     from experiments.benchmarks.harness import compiled
-    from experiments.benchmarks.linear import FIT_START, fit_problem, ours
+    from experiments.benchmarks.linear import FIT_START, fit_problem, ours, slopes
     from experiments.benchmarks.problem import problem
-
-    def gradient(m: Any) -> Any:
-        return jax.grad(lambda free: ours(type(m)(*free, m.C, m.y)))(m[:3])
 
     def best(work: Callable[[], Any]) -> float:
         seconds = [_timed(work)]
@@ -133,11 +130,9 @@ def compiled() -> Times:
             seconds.append(_timed(work))
         return min(seconds)
 
-    cases = (
-        [(gradient, n, 0.1) for n in (4, 8, 16, 64)]
-        + [(gradient, 4, 0)]
-        + [(ours, 4, 0), (ours, 4, 0.1), (ours, 16, 0.1)]
-    )
+    gradient = slopes(ours)
+    cases = [(gradient, n, 0.1) for n in (4, 8, 16, 64)]
+    cases += [(gradient, 4, 0), (ours, 4, 0), (ours, 4, 0.1), (ours, 16, 0.1)]
     times = {}
     for function, n, gaps in cases:
         name = f"compiled {'likelihood' if function is ours else 'gradient'}{' with gaps' * (gaps > 0)}, n = {n}"
