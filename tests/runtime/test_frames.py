@@ -1,3 +1,4 @@
+import collections
 import pickle
 
 import jax
@@ -36,3 +37,10 @@ def test_dates_count_in_seconds_and_label_a_forecast():
     model, u = oscillator(), np.ones(3)
     close(jkf.log_likelihood(model, Y, u, DAYS), jkf.log_likelihood(model, Y, u, [0, 86400, 259200]))
     pd.testing.assert_index_equal(jkf.forecast(model, None, 3, u, DAYS).to_frame().index, DAYS)
+
+
+def test_estimates_without_a_mean_make_no_frame():
+    result = jkf.filter(jkf.LinearModel(A=1.0, C=1.0, Q=1.0, R=1.0, initial="diffuse"), [1.0, 2.0])
+    bare = collections.namedtuple("Bare", "log_likelihood")(result.estimates.log_likelihood)
+    with pytest.raises(ValueError, match="no field called mean"):
+        type(result)(bare, result.totals, result.state, result.first_bad_step).to_frame()
