@@ -1,11 +1,13 @@
 """The polynomial `1 + c[0] q⁻¹ + …` and its reflection coefficients, which lie within ±1 if its roots do."""
 
+from typing import Any
+
 from jaxtyping import Array, Float
 
 from jkf.runtime.control import namespace
 
 
-def reflections(c: Float[Array, " n"]) -> Float[Array, " n"]:
+def reflections(c: Any) -> Float[Array, " n"]:
     """By Schur and Cohn's recursion. Those before one that is not within ±1 mean nothing."""
     xp, found = namespace(c), c[:0]
     for _ in range(len(c)):

@@ -7,7 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jkf.core.algebra import as_matrix, dot, inverse, symmetric, zeroed
+from jkf.core.channels import masked
 from jkf.core.gaussian import Affine, Belief, Gaussian
+from jkf.core.tolerances import CERTAIN
 from jkf.runtime.arrays import shape_error
 from jkf.runtime.packed import Module
 from jkf.runtime.record import Record, Sample
@@ -66,6 +69,33 @@ class Model(Module):
         """Whether `y[k]` tells something about the noise that drives `x[k+1]`."""
         return False
 
+    def cross_noise(self, sample: Sample) -> Float[Array, "n p"] | None:
+        """The covariance of the noise in the next state with that in the output."""
+        return None
+
+    def decorrelated(self, transition: Affine, x: Float[Array, " n"], sample: Sample) -> Affine:
+        """Given `x`, the output reveals `v` and with it a part of `w`. The rest of `w` is independent of the past."""
+        (mean, A, Q), S, measurement = transition, self.cross_noise(sample), self.measure(x, sample)
+        assert S is not None
+        v, observed = innovation(self, sample.y, measurement.mean)
+        _, C, R = masked(measurement, observed)
+        J = dot(S, inverse(as_matrix(R, len(C))))
+        left = symmetric(Q - dot(J, S.T))  # which in an innovations model is zero, and must not round below it
+        return Affine(mean + dot(J, v), A - dot(J, C), zeroed(left, jnp.abs(left) <= CERTAIN() * jnp.abs(Q)))
+
+    @property
+    def state_noise_varies(self) -> bool:
+        """Whether a noise depends on the state."""
+        return False
+
+    @property
+    def audited(self) -> bool:
+        """Whether `audit` may have something to say."""
+        return False
+
+    def audit(self, record: Record, x: Float[Array, "T n"], P: Float[Array, "T n n"] | None = None) -> None:
+        """Warn of what makes the model doubtful along these states."""
+
     def outputs(self, u: Any, t: Any) -> int:
         """Their number, given the shapes of one input and one time. Raises if they do not fit."""
 
@@ -93,6 +123,19 @@ class Model(Module):
         """An equivalent model in which the work that is the same for every step has been done."""
         return self
 
+    def scheduled(self, samples: Sample, k: Any, history: Any, length: Any) -> tuple[Sample, Any]:
+        """Stacked samples from step `k` on with their `entries`, and the history after the first `length` of them."""
+        steps, varying = len(samples.y), self.varying()
+        if isinstance(k, int) and all(len(value) >= k + steps for value in varying.values()):
+            return samples._replace(entries={name: value[k : k + steps] for name, value in varying.items()}), history
+        # Under a trace an overrun cannot raise, so it gives NaN.
+        taken = {name: jnp.take(value, k + jnp.arange(steps), axis=0, mode="fill") for name, value in varying.items()}
+        return samples._replace(entries=taken), history
+
+    def blank_history(self) -> Any:
+        """What `scheduled` needs of earlier samples, before there are any."""
+        return None
+
     def blank_sample(self) -> Any:
         """What the next move needs of the last sample, before there is one."""
         return Sample(None, jnp.zeros(OPEN_ROOM), jnp.full((), jnp.nan, float)) if self.continuous else None
@@ -105,6 +148,6 @@ def innovation(model: Model, y: Array, predicted: Array) -> tuple[Float[Array, "
 
 
 def checked_outputs(model: Model, u: Any, t: Any) -> int:
-    if t is None and model.continuous:
+    if t is None and model.continuous and getattr(model, "timed", True):
         raise ValueError("t is missing: a continuous-time model needs the time of each sample.")
     return model.outputs(u, t)

@@ -92,6 +92,8 @@ def discretize(model: ContinuousLinearModel, dt: Numbers, method: str = "exact")
     """
     if not isinstance(model, ContinuousLinearModel):
         raise TypeError(f"model must be a ContinuousLinearModel, but is a {type(model).__name__}.")
+    if hasattr(model, "delay"):
+        raise TypeError("model is a process model, with a dead time. Filter with it as it is, or use jkf.to_control.")
     exact, dt = choice("method", method, "exact", "approximate") == "exact", finite("dt", dt)
     if dt.ndim > 1:
         raise shape_error("dt", dt.shape, "() or (T,)", "give one interval, or one for each sample")

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jkf.core.algebra import dot, sandwich
+from jkf.core.algebra import as_matrix, dot, sandwich
 from jkf.core.gaussian import Affine, Gaussian
 from jkf.models.base import Model
 from jkf.models.functions import Function, FunctionModel
 from jkf.models.solvers import RungeKutta, Solver, checked_solver, halving_error, warn_if_coarse
 from jkf.models.varying import at, entries
-from jkf.runtime.arrays import Numbers, choice, matrix
-from jkf.runtime.compiling import compiled
+from jkf.runtime.arrays import Numbers, choice, matrix, shape_error
+from jkf.runtime.compiling import UserFunction, compiled
 from jkf.runtime.packed import replaced
 from jkf.runtime.record import Record, Sample
 
@@ -42,13 +42,14 @@ def standstill(x: Float[Array, " n"]) -> Affine:
 class ContinuousNonlinearModel(FunctionModel):
     """`dx = f(x, u, t) dt + G dW`, sampled as `y[k] = h(x(t[k]), u[k], t[k]) + v[k]`.
 
-    `Q`, `R` and `hold` are those of `ContinuousLinearModel`, and `residual` that of `NonlinearModel`. `solver` is
-    `RungeKutta(4)` unless given. Outside a trace, the verbs warn if its steps are too coarse.
+    `Q`, `R` and `hold` are those of `ContinuousLinearModel`, and `residual` that of `NonlinearModel`. `Q`, `R` and
+    `G` may be functions of `(x, u, t)`, in Itô's sense. `solver` is `RungeKutta(4)` unless given. Outside a trace,
+    the verbs warn if its steps are too coarse.
     """
 
     continuous: ClassVar[bool] = True
 
-    G: Float[Array, "*T n q"] | None
+    G: Any  # of shape (*T, n, q), a function, or None
     hold: str = eqx.field(static=True)
     solver: Solver
 
@@ -66,16 +67,26 @@ class ContinuousNonlinearModel(FunctionModel):
         solver: Solver | None = None,
     ):
         n = len(initial.mean) if isinstance(initial, Gaussian) else None
-        self.G = None if G is None else matrix("G", G, n, None, "states by noises")
+        if callable(G):
+            self.G, q = UserFunction("G(x, u, t)", G, (n or 1,), "u", "t"), None
+        else:
+            self.G = None if G is None else matrix("G", G, n, None, "states by noises")
+            q = n if G is None else self.G.shape[-1]
         self.hold, self.solver = choice("hold", hold, "zero", "linear"), checked_solver(solver, RungeKutta())
-        self._fill(f, h, Q, R, initial, residual, None if self.G is None else self.G.shape[-1])
+        self._fill(f, h, Q, R, initial, residual, q)
 
     def blank_sample(self) -> Sample:
         return super().blank_sample()._replace(entries=entries(self, 0))
 
     def drift(self, x: Float[Array, " n"], sample: Sample) -> Affine:
-        now = at(self, sample)
-        return Affine(*self.dynamics(x, sample.u, sample.t), now.Q if now.G is None else sandwich(now.G, now.Q))
+        G = at(self, sample).G
+        if callable(G):
+            G = jnp.asarray(G(x, sample.u, sample.t), float)
+            if G.ndim > 2 or (G.shape[:1] or (1,)) != x.shape:
+                raise shape_error("what G returns", G.shape, f"({len(x)}, q)", "it is states by noises")
+            G = G.reshape(len(x), -1)
+        Q = as_matrix(self.noise("Q", x, sample, q := len(x) if G is None else G.shape[1]), q)
+        return Affine(*self.dynamics(x, sample.u, sample.t), Q if G is None else sandwich(G, Q))
 
     def move(self, x: Float[Array, " n"], sample: Sample, following: Sample) -> Affine:
         dt = following.t - sample.t
@@ -85,6 +96,13 @@ class ContinuousNonlinearModel(FunctionModel):
             return Affine(dt * drift.mean, dt * dot(drift.matrix, so_far.matrix), dt * spreading(drift, so_far.noise))
 
         return self.solver(field, standstill(x))
+
+    @property
+    def audited(self) -> bool:
+        return True
+
+    def audit(self, record: Record, x: Float[Array, "T n"], P: Float[Array, "T n n"] | None = None) -> None:
+        warn_if_coarse(self.solver, _error(self, *intervals(self, record, x, P)))
 
     def draw_move(self, x: Float[Array, " n"], sample: Sample, following: Sample, normal: Array) -> Float[Array, " n"]:
         """Each step of the solver draws from the equation linearised along it, which is exact for a linear `f`.
@@ -100,12 +118,6 @@ class ContinuousNonlinearModel(FunctionModel):
             return moved.shifted(bend * (end.t - start.t) / 4).draw(row[2]), None
 
         return jax.lax.scan(step, x, (shares[:-1], shares[1:], normal))[0]
-
-
-def audit_steps(model: Model, record: Record, x: Float[Array, "T n"], P: Float[Array, "T n n"] | None = None) -> None:
-    """Warn if a model's numerical rule is too crude along these states."""
-    if isinstance(model, ContinuousNonlinearModel):
-        warn_if_coarse(model.solver, _error(model, *intervals(model, record, x, P)))
 
 
 @compiled()

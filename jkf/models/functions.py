@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jkf.core.algebra import diagonal
 from jkf.core.gaussian import Affine, Belief, Gaussian
 from jkf.models.base import Model
 from jkf.models.matrices import output_noise
@@ -61,19 +62,21 @@ class FunctionModel(Model):
     _f: UserFunction
     _h: UserFunction
     _residual: UserFunction | None
-    Q: Float[Array, "*T q q"]
-    R: Array
+    Q: Any  # of shape (*T, q, q), or a function
+    R: Any
     initial: Gaussian
 
     def _fill(
-        self, f: Function, h: Function, Q: Numbers, R: Numbers, initial: Gaussian, residual: Any, q: int | None = None
+        self, f: Function, h: Function, Q: Numbers, R: Numbers, initial: Gaussian, residual: Any, q: int | None
     ) -> None:
+        """`q` is the number of noises, or None if only a function knows it."""
         if not isinstance(initial, Gaussian):
             raise TypeError(f"initial is {initial!r}, but a nonlinear model needs a jkf.Gaussian to linearise around.")
         takes = (initial.mean.shape, "u", "t")
         self._f, self._h = UserFunction("f(x, u, t)", f, *takes), UserFunction("h(x, u, t)", h, *takes)
         self._residual = None if residual is None else UserFunction("residual(y, predicted)", residual, "y", "y")
-        self.Q, self.R = covariance("Q", Q, q or len(initial.mean), dense=True), covariance("R", R, None)
+        self.Q = UserFunction("Q(x, u, t)", Q, *takes) if callable(Q) else covariance("Q", Q, q, dense=q is not None)
+        self.R = UserFunction("R(x, u, t)", R, *takes) if callable(R) else covariance("R", R, None)
         self.initial = initial
         check_length(self)
 
@@ -93,15 +96,31 @@ class FunctionModel(Model):
         return Belief(self.initial.mean, self.initial.cov)
 
     def varying(self) -> dict[str, Array]:
-        fields = {name: getattr(self, name, None) for name in "QRG"}
-        return {name: value for name, value in fields.items() if value is not None and value.ndim == 3}
+        fields: dict[str, Any] = {name: getattr(self, name, None) for name in "QRGS"}
+        return {name: value for name, value in fields.items() if getattr(value, "ndim", 0) == 3}
+
+    @property
+    def state_noise_varies(self) -> bool:
+        return any(callable(getattr(self, name, None)) for name in "QRG")
+
+    def noise(self, name: str, x: Float[Array, " n"], sample: Sample, size: int) -> Array:
+        """`Q` or `R` at a state: a number, a diagonal or a matrix. A function's negative variance becomes NaN."""
+        cov = getattr(at(self, sample), name)
+        if not callable(cov):
+            if cov.shape[-1:] not in ((), (size,)) and name == "Q":
+                raise shape_error("Q", cov.shape, (size, size), f"G returns {size} column(s)")
+            return cov
+        cov = jnp.asarray(cov(x, sample.u, sample.t), float)
+        if cov.shape not in ((), (size,), (size, size)):
+            raise shape_error(f"what {name} returns", cov.shape, (size, size), "return that, its diagonal or a number")
+        return jnp.where(((diagonal(cov) if cov.ndim == 2 else cov) < 0).any(), jnp.nan, cov)
 
     def dynamics(self, x: Float[Array, " n"], u: Any, t: Array) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
         return value_and_jacobian(lambda x: _vector(self._f(x, u, t)), x)
 
     def measure(self, x: Float[Array, " n"], sample: Sample) -> Affine:
         y, H = value_and_jacobian(lambda x: _vector(self._h(x, sample.u, sample.t)), x)
-        return Affine(y, H, output_noise(at(self, sample).R, len(y)))
+        return Affine(y, H, output_noise(self.noise("R", x, sample, len(y)), len(y)))
 
     def difference(self, y: Float[Array, " p"], predicted: Float[Array, " p"]) -> Float[Array, " p"]:
         return difference("residual", self._residual, y, predicted)
@@ -115,7 +134,7 @@ class FunctionModel(Model):
             raise shape_error("what f returns", moved, (self.states,), "return one entry for each state")
         if len(measured := shape(self._h)) != 1:
             raise shape_error("what h returns", measured, "(p,)", "return one entry for each output")
-        if self.R.ndim and self.R.shape[-1:] != measured:
+        if getattr(self.R, "ndim", 0) and self.R.shape[-1:] != measured:
             raise shape_error(
                 "what h returns", measured, self.R.shape[-1:], f"R has shape {self.R.shape}; make them agree"
             )

@@ -1,20 +1,15 @@
 """The linear model in discrete time."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jkf.core.algebra import as_matrix, dot, inverse, symmetric, zeroed
-from jkf.core.channels import masked
+from jkf.core.algebra import dot
 from jkf.core.gaussian import Affine
 from jkf.core.riccati import lyapunov
-from jkf.core.tolerances import CERTAIN
 from jkf.models.initial import Initial
-from jkf.models.matrices import MatrixModel, input_term
-from jkf.models.varying import at, horizon
+from jkf.models.matrices import MatrixModel, input_term, joint_noise
+from jkf.models.varying import at
 from jkf.runtime.arrays import Numbers, check_semidefinite, is_traced
-from jkf.runtime.control import namespace
 from jkf.runtime.packed import replaced
 from jkf.runtime.record import Record, Sample
 
@@ -45,14 +40,7 @@ class LinearModel(MatrixModel):
     ):
         self._fill(self._checked(A, C, Q, R, initial, B=B, D=D, G=G, S=S, c=c, d=d))
         if self.S is not None and not is_traced((self.Q, self.R, self.S)):
-            check_semidefinite("[[Q, S], [Sᵀ, R]]", self.joint_noise())
-
-    def joint_noise(self) -> Any:
-        """The covariance of `w` and `v` together, at each step."""
-        xp = namespace(self.Q, self._R, self.S)
-        R = xp.asarray(self._R) * xp.eye(self.C.shape[-2]) if self._R.ndim < 2 else self._R
-        Q, R, S = (xp.broadcast_to(M, (horizon(self) or 1, *M.shape[-2:])) for M in (self.Q, R, self.S))  # type: ignore[union-attr]
-        return xp.block([[Q, S], [S.swapaxes(1, 2), R]])
+            check_semidefinite("[[Q, S], [Sᵀ, R]]", joint_noise(self.Q, self._R, self.S))
 
     @property
     def correlated(self) -> bool:
@@ -66,14 +54,11 @@ class LinearModel(MatrixModel):
         mean, A, Q = dot(now.A, x) + input_term(now.B, sample.u, now.c), now.A, now.state_noise()
         if now.S is None:
             return Affine(mean, A, Q)
-        # Given x, the output reveals v and with it a part of w. What is left of w is independent of the past.
-        observed = ~jnp.isnan(sample.y)
-        predicted, C, R = masked(self.measure(x, sample), observed)
-        S = now.S if now.G is None else dot(now.G, now.S)
-        J = dot(S, inverse(as_matrix(R, len(C))))
-        v = jnp.where(observed, sample.y - predicted, 0)
-        left = symmetric(Q - dot(J, S.T))  # which in an innovations model is zero, and must not round below it
-        return Affine(mean + dot(J, v), A - dot(J, C), zeroed(left, jnp.abs(left) <= CERTAIN() * jnp.abs(Q)))
+        return self.decorrelated(Affine(mean, A, Q), x, sample)
+
+    def cross_noise(self, sample: Sample) -> Float[Array, "n p"] | None:
+        now = at(self, sample)
+        return now.S if now.G is None or now.S is None else dot(now.G, now.S)
 
     def prepared(self, first: Sample, record: Record | None) -> "LinearModel":
         if self.G is None or self.varying().keys() & {"G", "Q", "S"}:

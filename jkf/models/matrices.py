@@ -14,6 +14,7 @@ from jkf.models.base import Model
 from jkf.models.initial import Diffuse, Initial, Stationary, belief_of, checked, proper_part
 from jkf.models.varying import at, check_length, entries
 from jkf.runtime.arrays import Numbers, covariance, finite, is_traced, matrix, shape_error, vector
+from jkf.runtime.control import namespace
 from jkf.runtime.labels import attach, attached
 from jkf.runtime.packed import replaced
 from jkf.runtime.record import Sample
@@ -32,6 +33,15 @@ def output_noise(R: Array, p: int) -> Float[Array, "p p"] | Float[Array, " p"]:
     if R.ndim and R.shape[-1] != p:
         raise shape_error("R", R.shape, (p, p), f"the model has {p} outputs")
     return jnp.broadcast_to(R, (p,)) if R.ndim < 2 else R[0] if p == 1 else R
+
+
+def joint_noise(Q: Any, R: Any, S: Any) -> Float[Array, "T q+p q+p"]:
+    """The covariance of `w` and `v` together, at each step."""
+    xp = namespace(Q, R, S)
+    R = xp.asarray(R) * xp.eye(S.shape[-1]) if R.ndim < 2 else R
+    steps = max(len(M) if M.ndim == 3 else 1 for M in (Q, R, S))
+    Q, R, S = (xp.broadcast_to(M, (steps, *M.shape[-2:])) for M in (Q, R, S))
+    return xp.block([[Q, S], [S.swapaxes(1, 2), R]])
 
 
 class MatrixModel(Model):

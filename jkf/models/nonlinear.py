@@ -1,13 +1,17 @@
 """The nonlinear model in discrete time."""
 
 from collections.abc import Callable
+from typing import Any
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jkf.core.algebra import as_matrix
 from jkf.core.gaussian import Affine, Gaussian
 from jkf.models.functions import Function, FunctionModel, difference
+from jkf.models.matrices import joint_noise
 from jkf.models.varying import at
-from jkf.runtime.arrays import Numbers
+from jkf.runtime.arrays import Numbers, check_semidefinite, covariance, is_traced, matrix, shape_error
 from jkf.runtime.compiling import UserFunction
 from jkf.runtime.record import Sample
 
@@ -17,10 +21,12 @@ class NonlinearModel(FunctionModel):
 
     `u` has shape `(m,)`, or is None without inputs, and `t` is `k` where no times are given.
     `residual(y, predicted)` replaces their difference, as `AngleResidual` does. `state_residual` does the same
-    for two states, which an `f` that wraps its result needs.
+    for two states, which an `f` that wraps its result needs. `Q` and `R` may be functions of `(x, u, t)`. `S` is
+    the covariance between `w` and `v`, if they are not.
     """
 
     _state_residual: UserFunction | None
+    S: Float[Array, "*T n p"] | None
 
     def __init__(
         self,
@@ -32,9 +38,17 @@ class NonlinearModel(FunctionModel):
         initial: Gaussian,
         residual: Callable[[Array, Array], Array] | None = None,
         state_residual: Callable[[Array, Array], Array] | None = None,
+        S: Numbers = None,
     ):
-        self._state_residual = None
-        self._fill(f, h, Q, R, initial, residual)
+        n = len(initial.mean) if isinstance(initial, Gaussian) else None
+        self._state_residual, self.S = None, None if S is None else matrix("S", S, n, None, "states by outputs")
+        self._fill(f, h, Q, R, initial, residual, n)
+        if self.S is not None:
+            if self.state_noise_varies:
+                raise ValueError("S is given, but Q or R is a function, which S could contradict. Leave S out.")
+            covariance("R", R, self.S.shape[-1])
+            if not is_traced((self.Q, self.R, self.S)):
+                check_semidefinite("[[Q, S], [Sᵀ, R]]", joint_noise(self.Q, self.R, self.S))
         if state_residual is not None:
             self._state_residual = UserFunction("state_residual(x, other)", state_residual, *[initial.mean.shape] * 2)
 
@@ -42,4 +56,23 @@ class NonlinearModel(FunctionModel):
         return difference("state_residual", self._state_residual, x, other)
 
     def move(self, x: Float[Array, " n"], sample: Sample, following: Sample) -> Affine:
-        return Affine(*self.dynamics(x, sample.u, sample.t), at(self, sample).Q)
+        transition = Affine(
+            *self.dynamics(x, sample.u, sample.t), as_matrix(self.noise("Q", x, sample, len(x)), len(x))
+        )
+        return self.decorrelated(transition, x, sample) if self.correlated else transition
+
+    @property
+    def correlated(self) -> bool:
+        return self.S is not None
+
+    def cross_noise(self, sample: Sample) -> Float[Array, "n p"] | None:
+        return at(self, sample).S
+
+    def blank_sample(self) -> Float[Array, " p"] | None:
+        return None if self.S is None else jnp.full(self.S.shape[-1], jnp.nan, float)
+
+    def outputs(self, u: Any, t: Any) -> int:
+        p = super().outputs(u, t)
+        if self.S is not None and self.S.shape[-1] != p:
+            raise shape_error("S", self.S.shape, (self.states, p), f"h returns {p} output(s)")
+        return p

@@ -1,15 +1,16 @@
 """Random draws from a model."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jkf.core.algebra import dot, ldl
 from jkf.core.gaussian import as_belief
 from jkf.models.base import Model
-from jkf.models.differential import ContinuousNonlinearModel, audit_steps
+from jkf.models.differential import ContinuousNonlinearModel
 from jkf.runtime.arrays import is_traced
 from jkf.runtime.compiling import compiled
 from jkf.runtime.record import Record, Sample
@@ -20,32 +21,53 @@ class Simulation(NamedTuple):
     y: Float[Array, "T p"]
 
 
-def draw_record(model: Model, key: PRNGKeyArray, record: Record) -> Simulation:
-    simulation = _draw(model, record, key)
+def draw_record(model: Model, key: PRNGKeyArray, record: Record, state: Any) -> Simulation:
+    """From the start, or on from a filter's `state`."""
+    if state is not None and (state.belief is None or not (is_traced(state) or np.isfinite(state.cov).all())):
+        raise ValueError("state is still diffuse, and nothing can be drawn from that. Filter more samples first.")
+    simulation = _draw(model, record, key, state)
     if not is_traced(simulation):
-        audit_steps(model, record, simulation.x)
+        model.audit(record, simulation.x)
     return simulation
 
 
 @compiled()
-def _draw(model: Model, record: Record, key: PRNGKeyArray) -> Simulation:
+def _draw(model: Model, record: Record, key: PRNGKeyArray, state: Any) -> Simulation:
     first = jax.tree.map(lambda leaf: leaf[0], record.samples())
-    p = len(first.y)
-    model = model.prepared(first, record)
-    if (start := model.prior()) is None or (prior := as_belief(start)).diffuse is not None:
-        raise ValueError("initial is diffuse, and no state can be drawn from that. Give the model a Gaussian start.")
-    steps, n = len(record), len(prior.mean)
-    samples = record.samples(model.varying())._replace(t=jnp.arange(steps) if record.t is None else record.t)
+    model, steps, p = model.prepared(first, record if state is None else None), len(record), len(first.y)
+    if state is not None:
+        (mean, P), k, history = state.belief.moments(), state.k, state.history
+        if len(mean) != model.states:
+            raise ValueError(f"state has {len(mean)} entries, but the model has {model.states} states. Pass its own.")
+    elif (start := model.prior()) is None or (prior := as_belief(start)).diffuse is not None:
+        raise ValueError(
+            "initial is diffuse, and no state can be drawn from that. Pass a result or a Gaussian as state."
+        )
+    else:
+        mean, P, k, history = prior.mean, prior.P, 0, None
+    samples, n = model.scheduled(record.samples(), k, history, steps)[0], len(mean)
+    samples = samples._replace(t=k + jnp.arange(steps)) if samples.t is None else samples
     following = jax.tree.map(lambda leaf: jnp.concatenate([leaf[1:], leaf[-1:]]), samples)
     start_key, process_key, output_key = jax.random.split(key, 3)
     integrated = model if isinstance(model, ContinuousNonlinearModel) else None
-    process = jax.random.normal(process_key, (steps, integrated.solver.steps, n) if integrated else (steps, n))
+    shape = (integrated.solver.steps, n) if integrated else (n,)
+
+    def moved(x: Array, sample: Sample, following: Sample, w: Array) -> Array:
+        return integrated.draw_move(x, sample, following, w) if integrated else model.move(x, sample, following).draw(w)
 
     def step(x: Array, inputs: tuple[Sample, Sample, Array, Array]) -> tuple[Array, Simulation]:
         sample, following, w, v = inputs
         y = model.measure(x, sample).draw(v)
-        now = (x, sample._replace(y=y), following)
-        return integrated.draw_move(*now, w) if integrated else model.move(*now).draw(w), Simulation(x, y)
+        return moved(x, sample._replace(y=y), following, w), Simulation(x, y)
 
-    x0 = prior.mean + dot(ldl(prior.P).root(), jax.random.normal(start_key, (n,)))
-    return jax.lax.scan(step, x0, (samples, following, process, jax.random.normal(output_key, (steps, p))))[1]
+    x = mean + dot(ldl(P).root(), jax.random.normal(start_key, (n,)))
+    if state is not None and model.continuous:  # It stands at the last sample's time.
+        first = jax.tree.map(lambda leaf: leaf[0], samples)
+        x = moved(
+            x,
+            state.with_room_for(first).before(first),
+            first,
+            jax.random.normal(jax.random.fold_in(start_key, 1), shape),
+        )
+    noises = jax.random.normal(process_key, (steps, *shape)), jax.random.normal(output_key, (steps, p))
+    return jax.lax.scan(step, x, (samples, following, *noises))[1]

@@ -1,5 +1,7 @@
 """Level, trend and seasons as a linear model (Harvey, 1989)."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -24,8 +26,6 @@ def structural_model(
     The first four arguments are variances; zero holds that part fixed. `period` counts samples and need not
     be whole. The states are the level, the slope, and a pair for each harmonic whose first entry adds to `y`.
     """
-    from scipy.linalg import block_diag
-
     if (seasonal is None) != (period is None):
         raise ValueError("seasonal and period go together: give both the variance and the period, or neither.")
     if period is None and harmonics != 1:
@@ -35,25 +35,41 @@ def structural_model(
         if value is not None and (shape := covariance(name, value, None).shape):
             raise shape_error(name, shape, (), "give one variance")
 
-    blocks = [np.eye(1) if slope is None else np.array([[1.0, 1.0], [0.0, 1.0]])]
-    Q = [level] if slope is None else [level, slope]
     if period is not None:
-        if is_traced(period):
-            raise TypeError("period must be a plain number. To fit a period, write its rotation in a LinearModel.")
-        positive("period", period)
-        if whole("harmonics", harmonics, 1) > period / 2:
-            raise ValueError(
-                f"harmonics is {harmonics}, but a period of {period} samples shows at most {int(period / 2)}."
-            )
+        check_season(period, harmonics)
+    return components(noise, level, slope, [] if period is None else [(period, harmonics, seasonal)])
+
+
+def check_season(period: Any, harmonics: Any) -> None:
+    if is_traced(period):
+        raise TypeError("period must be a plain number. To fit a period, write its rotation in a LinearModel.")
+    positive("period", period)
+    if whole("harmonics", harmonics, 1) > period / 2:
+        raise ValueError(f"harmonics is {harmonics}, but a period of {period} samples shows at most {int(period / 2)}.")
+
+
+def components(
+    noise: Numbers, level: Numbers, slope: Numbers, seasons: list[tuple[float, int, Numbers]], D: Numbers = None
+) -> LinearModel:
+    """Each season is a period, its harmonics and its variance. A frequency that two share belongs to the first."""
+    from scipy.linalg import block_diag
+
+    blocks = [np.eye(1) if slope is None else np.array([[1.0, 1.0], [0.0, 1.0]])]
+    Q, taken = [level] if slope is None else [level, slope], list[float]()
+    for period, harmonics, variance in seasons:
         for j in range(1, harmonics + 1):
-            cos, sin = np.cos(2 * np.pi * j / period), np.sin(2 * np.pi * j / period)
-            # At half the sampling rate the second state of the pair never reaches the output.
-            blocks.append(-np.eye(1) if 2 * j == period else np.array([[cos, sin], [-sin, cos]]))
-            Q += [seasonal] * len(blocks[-1])
+            if not np.isclose(j / period, taken, 1e-12, 0).any():
+                taken.append(j / period)
+                cos, sin = np.cos(2 * np.pi * j / period), np.sin(2 * np.pi * j / period)
+                # At half the sampling rate the second state of the pair never reaches the output.
+                blocks.append(-np.eye(1) if 2 * j == period else np.array([[cos, sin], [-sin, cos]]))
+                Q += [variance] * len(blocks[-1])
     C = np.concatenate([np.eye(len(block))[0] for block in blocks])
     A = block_diag(*blocks)
     # With a whole period the rows repeat, so no gap can bring them closer together than the first ones are.
     first_rows = np.array([C @ np.linalg.matrix_power(A, k) for k in range(len(A))])
-    separate = (period is None or float(period).is_integer()) and np.linalg.cond(first_rows) < _WELL_SEPARATED
+    separate = (
+        all(float(period).is_integer() for period, *_ in seasons) and np.linalg.cond(first_rows) < _WELL_SEPARATED
+    )
     initial = well_separated(len(A)) if separate else "diffuse"
-    return LinearModel(A=A, C=C, Q=jnp.stack(Q) if is_traced(Q) else Q, R=noise, initial=initial)
+    return LinearModel(A=A, C=C, D=D, Q=jnp.stack(Q) if is_traced(Q) else Q, R=noise, initial=initial)

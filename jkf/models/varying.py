@@ -40,6 +40,13 @@ def check_length(model: Model, steps: int | None = None) -> None:
             raise length_error(name, value, steps)
 
 
+def check_reach(model: Model, steps: int) -> None:
+    """Refuse fields that end before so many steps. What lies beyond them serves a forecast."""
+    for name, value in model.varying().items():
+        if len(value) < steps:
+            raise length_error(name, value, steps)
+
+
 def check_constant(model: Model, wanted: str) -> None:
     if names := [name.lstrip("_") for name in model.varying()]:
         raise ValueError(f"model has no {wanted}, because {' and '.join(names)} varies in time. Make it constant.")

@@ -51,7 +51,7 @@ def real(name: str, value: Numbers) -> Any:
     if value is None:
         raise TypeError(f"{name} is None; pass a number or an array.")
     if callable(value) or dataclasses.is_dataclass(value) or isinstance(value, Mapping | Set):
-        remedy = "its parts, as in (record.y, record.u, record.t)" if hasattr(value, "y") else "a number or an array"
+        remedy = "one of its parts, such as record.y" if hasattr(value, "y") else "a number or an array"
         raise TypeError(f"{name} must be an array of real numbers, but is a {type(value).__name__}. Pass {remedy}.")
     array: Any
     try:
@@ -147,7 +147,7 @@ def covariance(name: str, value: Numbers, size: int | None, varying: bool = True
     return device(array * np.eye(side, dtype=array.dtype) if dense else array)
 
 
-def check_semidefinite(name: str, cov: np.ndarray) -> None:
+def check_semidefinite(name: str, cov: Any) -> None:
     variances = cov if cov.ndim < 2 else np.diagonal(cov, axis1=-2, axis2=-1)
     # A computed matrix may miss zero by rounding; a variance typed in has no such excuse.
     slack = 0 if cov.ndim < 2 else 4 * np.finfo(float_type()).eps * variances.max(-1, keepdims=True).clip(0)

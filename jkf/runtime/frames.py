@@ -42,14 +42,15 @@ class Tabular(Module):
         import pandas as pd
 
         series, labels = self._series(), dict(getattr(self, "_labels", {}))
-        main = "theta" if "theta" in series else "mean"
+        main = next((name for name in ("theta", "mean", "output_mean") if name in series), "mean")
         if main not in series:
             raise ValueError("the estimates have no field called mean, which a frame is built around. Add one.")
         if series[main].ndim != 2:
             raise ValueError("the result holds several runs. Pick one: jax.tree.map(lambda leaf: leaf[0], result).")
         if names is not None and len(names) != series[main].shape[1]:
             raise ValueError(f"names has {len(names)} entries, but {main} has {series[main].shape[1]}. Name each.")
-        labels[_COLUMNS[main][0]] = labels.get("regressors") if names is None else names
+        if names is not None or main != "output_mean":
+            labels[_COLUMNS[main][0]] = labels.get("regressors") if names is None else names
         columns: dict[str, Any] = {}
         for field, values in series.items():
             values = np.asarray(values)

@@ -3,6 +3,7 @@
 Labels stay out of every pytree, because compiled code must not depend on them. So they do not pass through `jit`.
 """
 
+import sys
 import weakref
 from typing import Any, NamedTuple
 
@@ -10,21 +11,51 @@ import jax
 
 from jkf.runtime.arrays import is_pandas
 
+_RECENT, _MOSTLY = 32, 0.75  # rows, and the share of their steps that must be alike
+
 
 class Labels(NamedTuple):
-    """`timed` says that the samples came with times, and `gated` how many in a row a gate has just left out."""
+    """`timed` says that the samples came with times, and `gated` how many in a row a gate has just left out.
+
+    A fit and its model also know the usual `interval` of their record, and whether they were `identified`.
+    """
 
     y: tuple[Any, ...] | None = None
     u: tuple[Any, ...] | None = None
     timed: bool = False
     index: Any = None  # type: ignore[assignment]
     gated: tuple[int, ...] | None = None
+    interval: float | None = None
+    identified: bool = False
+    last: tuple[Any] | None = None  # the last labels of the rows, which a forecast continues
 
 
 def labels_of(y: Any, u: Any, t: Any) -> Labels:
     """The labels of a record."""
     source = next((part for part in (y, u, t) if is_pandas(part)), None)
-    return Labels(_columns(y), _columns(u), t is not None, getattr(source, "index", source))
+    rows = index = getattr(source, "index", source)
+    if is_pandas(t) and t.ndim == 1 and t.dtype.kind == "M" and index.dtype.kind != "M":  # type: ignore[union-attr]
+        rows = sys.modules["pandas"].DatetimeIndex(t)
+    counted = rows is None or (getattr(rows, "start", None), getattr(rows, "step", None)) == (0, 1)
+    return Labels(_columns(y), _columns(u), t is not None, index, last=None if counted else (rows[-_RECENT:],))  # type: ignore[index]
+
+
+def continued(labels: Labels, steps: int) -> Any:
+    """The labels of so many further rows, or None if the last ones follow no rule."""
+    if labels.last is None:
+        return None
+    pandas, (rows,) = sys.modules["pandas"], labels.last
+    if isinstance(rows, pandas.PeriodIndex):
+        return pandas.period_range(rows[-1] + 1, periods=steps, name=rows.name)
+    if rows.dtype.kind == "M" and (rule := rows.freq or pandas.DatetimeIndex(rows, freq="infer").freq):
+        return pandas.date_range(rows[-1], periods=steps + 1, freq=rule, name=rows.name)[1:]
+    if rows.dtype.kind not in "iufmM" or len(rows) < 2:
+        return None
+    intervals = rows[1:] - rows[:-1]
+    usual = intervals.sort_values()[(len(intervals) - 1) // 2]
+    if not usual > 0 * usual or (abs(intervals / usual - 1) < 1e-6).mean() < _MOSTLY:
+        return None
+    return pandas.Index([rows[-1] + usual * (k + 1) for k in range(steps)], name=rows.name)
 
 
 def _columns(data: Any) -> tuple[Any, ...] | None:

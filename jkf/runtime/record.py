@@ -21,7 +21,7 @@ from jkf.runtime.arrays import (
     unmasked,
 )
 from jkf.runtime.control import namespace
-from jkf.runtime.labels import Labels, attach, attached, labels_of
+from jkf.runtime.labels import Labels, attach, attached, labels_of, order_of
 from jkf.runtime.packed import Module, replaced
 from jkf.runtime.warn import warn
 
@@ -119,6 +119,37 @@ class Record(Module):
             return leaf[: len(self)] if is_traced(leaf) else jax.device_put(np.asarray(leaf)[: len(self)])
 
         return jax.tree.map(cut, rows)
+
+
+def listed(y: Any, u: Numbers, t: Numbers) -> list[Any]:
+    """The records of arguments that are arrays, a record, or a list of records."""
+    records = [y] if isinstance(y, Record) else y
+    if not isinstance(records, list | tuple) or not any(isinstance(record, Record) for record in records):
+        return [Record(y, u, t)]
+    if not all(isinstance(record, Record) for record in records):
+        raise TypeError("y mixes records with other things: wrap each experiment in jkf.Record(y, u, t).")
+    if u is not None or t is not None:
+        raise ValueError("u or t is given beside records: put each record's own in jkf.Record(y, u, t).")
+    return list(records)
+
+
+def ordered(record: Record, earlier: Labels) -> Record:
+    """With named columns in the order in which they came earlier."""
+    orders = {name: order_of(name, getattr(record.labels, name), getattr(earlier, name)) for name in "yu"}
+    changes = {name: device(np.asarray(getattr(record, name))[:, order]) for name, order in orders.items() if order}
+    if changes:
+        labels = record.labels._replace(**{name: getattr(earlier, name) for name in changes})
+        attach(record := replaced(record, **changes), labels)
+    return record
+
+
+def spacing(record: Record) -> float | None:
+    """The usual time from one sample to the next, if there are times."""
+    if record.t is None or is_traced(record) or len(record) < 2:
+        return None
+    intervals = np.diff(np.asarray(record.t, float))
+    usual = np.quantile(intervals, 0.5, method="lower")
+    return float(intervals[np.abs(intervals - usual) <= usual / 2].mean()) or None
 
 
 def capacity(steps: int) -> int:

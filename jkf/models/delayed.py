@@ -1,0 +1,117 @@
+"""A linear model in continuous time whose input arrives late, by any dead time and on any times.
+
+The response to a delayed input is the delayed response to the input. So that response is worked out ahead of the
+filter, from the inputs alone, and the filter's state only has to follow the departures from it.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jkf.core.algebra import dot
+from jkf.core.exponential import flow
+from jkf.core.gaussian import Affine
+from jkf.models.continuous import ContinuousLinearModel
+from jkf.runtime.arrays import Numbers, is_traced, number, refuse, vector
+from jkf.runtime.control import select
+from jkf.runtime.record import Sample
+
+
+class History(NamedTuple):
+    """The last samples, with the undelayed response at each. Places that none has reached repeat the start."""
+
+    t: Float[Array, " memory"]
+    u: Float[Array, "memory 1"]
+    x: Float[Array, "memory n"]
+    seen: Int[Array, ""]
+
+
+class DelayedModel(ContinuousLinearModel):
+    """`ContinuousLinearModel` for the one input `u(t − delay) − balance`, which is held between its samples.
+
+    Ahead of the first sample the input stood at `before`, or else at its first value, and the state at `rest` times
+    that. `initial` describes the departure from there. A state remembers `memory` samples; a run that is resumed
+    turns NaN if the dead time spans more. Unless the model is `timed`, samples without times are one apart.
+    """
+
+    delay: Float[Array, ""]
+    rest: Float[Array, " n"]
+    before: Float[Array, ""] | None
+    balance: Float[Array, ""]
+    memory: int = eqx.field(static=True)
+    timed: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        delay: Numbers,
+        rest: Numbers,
+        before: Numbers,
+        balance: Numbers,
+        memory: int,
+        timed: bool,
+        **matrices: Any,
+    ):
+        self.delay, self.balance = number("delay", delay), number("balance", balance)
+        if not is_traced(self.delay):
+            refuse("delay", np.asarray(self.delay) < 0, np.asarray(self.delay), "a dead time cannot be negative")
+        self.rest, self.before = (
+            vector("rest", rest, None, "state"),
+            None if before is None else number("before", before),
+        )
+        self.memory, self.timed = memory, timed
+        super().__init__(**matrices)
+
+    def _arguments(self) -> list[str]:
+        return [*super()._arguments(), "delay", "rest", "before", "balance", "memory", "timed"]
+
+    def blank_sample(self) -> Sample:
+        return super().blank_sample()._replace(entries={"forced": jnp.zeros(self.states), "arrived": jnp.zeros(1)})
+
+    def blank_history(self) -> History:
+        t = jnp.zeros(self.memory)
+        return History(t, t[:, None], jnp.zeros((self.memory, self.states)), jnp.zeros((), int))
+
+    def scheduled(self, samples: Sample, k: Any, history: Any, length: Any) -> tuple[Sample, History]:
+        t = jnp.asarray(k + jnp.arange(len(samples.u)), float) if samples.t is None else samples.t
+        u, past = samples.u - self.balance, self.blank_history() if history is None else history
+        first = u[0] if self.before is None else (self.before - self.balance)[None]
+        past = select(past.seen == 0, History(t[0], first, self.rest * first, past.seen), past)
+        times, inputs = jnp.concatenate([past.t, t]), jnp.concatenate([past.u, u])
+
+        def later(x: Array, u: Array, dt: Array) -> Array:
+            step = flow(self.A, jnp.zeros_like(self.A), jnp.maximum(dt, 0))
+            # Ahead of the first sample, only an integrator moves.
+            earlier = jnp.where(dt < 0, dt, 0) * (dot(self.A, x) + dot(self.B, u))  # type: ignore[arg-type]
+            return dot(step.matrix, x) + dot(step.held, dot(self.B, u)) + earlier  # type: ignore[arg-type]
+
+        rows = (inputs[self.memory - 1 : -1], jnp.diff(times[self.memory - 1 :]))
+        states = jnp.concatenate([past.x, jax.lax.scan(lambda x, row: (later(x, *row),) * 2, past.x[-1], rows)[1]])
+        sent = t - self.delay
+        # Of samples at the same time, a later one has not been sent yet.
+        index = jnp.minimum(jnp.searchsorted(times, sent, side="right") - 1, self.memory + jnp.arange(len(t)))
+        lost, index = (index < 0) & (past.seen >= self.memory), jnp.maximum(index, 0)
+        forced = jax.lax.map(lambda row: later(*row), (states[index], inputs[index], sent - times[index]))
+        kept = (jax.lax.dynamic_slice_in_dim(rows, length, self.memory) for rows in (times, inputs, states))
+        entries = {"forced": jnp.where(lost[:, None], jnp.nan, forced), "arrived": inputs[index]}
+        return samples._replace(t=t, entries=entries), History(*kept, past.seen + length)  # type: ignore[call-arg]
+
+    def move(self, x: Float[Array, " n"], sample: Sample, following: Sample) -> Affine:
+        free = super().move(x - _entry(sample, "forced"), Sample(None, None, sample.t), following)
+        return free._replace(mean=free.mean + _entry(following, "forced"))
+
+    def measure(self, x: Float[Array, " n"], sample: Sample) -> Affine:
+        return super().measure(x, Sample(None, _entry(sample, "arrived")))
+
+    def drift(self, x: Float[Array, " n"], sample: Sample) -> Affine:
+        raise TypeError("model has a dead time, which the Kalman-Bucy filter cannot follow. Use KalmanFilter.")
+
+
+def _entry(sample: Sample, name: str) -> Array:
+    if not sample.entries or name not in sample.entries:
+        raise TypeError("model has a dead time, which this estimator cannot follow. Use jkf.fit or KalmanFilter.")
+    return sample.entries[name]

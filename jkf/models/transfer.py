@@ -1,0 +1,36 @@
+"""How a linear model's outputs follow its inputs, apart from its offsets and its noise."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jkf.models.continuous import ContinuousLinearModel
+from jkf.models.linear import LinearModel
+from jkf.models.varying import check_constant
+from jkf.runtime.control import namespace
+
+
+class Transfer(NamedTuple):
+    A: Float[Array, "n n"]
+    B: Float[Array, "n m"]
+    C: Float[Array, "p n"]
+    D: Float[Array, "p m"]
+    delay: Any
+    continuous: bool
+
+
+def transfer_of(model: Any, fitted: bool) -> Transfer:
+    """For a `fitted` model without inputs, the process noise stands in for them, or its innovations if it has those."""
+    if not isinstance(model, LinearModel | ContinuousLinearModel):
+        raise TypeError(f"model must be a linear model, but is a {type(model).__name__}.")
+    check_constant(model, "transfer function")
+    (p, n), B, D, xp = model.C.shape, model.B, model.D, namespace(model)
+    if not model.inputs:
+        if not fitted:
+            raise ValueError("model has no input. For the response to its noise, pass model.replace(B=G).")
+        B, S = xp.eye(n) if model.G is None else model.G, getattr(model, "S", None)
+        D = None if S is None else xp.asarray(S).T @ xp.linalg.pinv(xp.asarray(model.Q))
+    m = model.inputs or B.shape[1]  # type: ignore[union-attr]
+    B, D = np.zeros((n, m)) if B is None else B, np.zeros((p, m)) if D is None else D  # type: ignore[assignment]
+    return Transfer(model.A, B, model.C, D, getattr(model, "delay", 0.0), model.continuous)  # type: ignore[arg-type]
