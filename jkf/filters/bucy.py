@@ -66,6 +66,10 @@ class KalmanBucyFilter(Filter):
     def __init__(self, model: Model, *, steady: bool = False, solver: Solver | None = None):
         if not isinstance(model, ContinuousLinearModel | ContinuousNonlinearModel):
             raise TypeError(f"model must be a continuous-time model, but is a {type(model).__name__}.")
+        if callable(model.R):
+            raise TypeError(
+                "R is a function, but the Kalman-Bucy filter needs a constant density. Use a sampled filter."
+            )
         check_definite("R", model.R, "the gain holds its inverse")
         if steady:
             model = replaced(model, initial=Gaussian(model.prior().mean, steady_state(model).cov))

@@ -16,13 +16,13 @@ from jkf.filters.gate import streaks
 from jkf.filters.result import Result, first_bad, warn_if_bad
 from jkf.filters.times import check_times, in_order
 from jkf.models.base import Model
-from jkf.models.varying import entries, horizon, length_error
+from jkf.models.varying import length_error
 from jkf.runtime.arrays import Numbers, is_traced, shape_error
 from jkf.runtime.compiling import compiled, user_code
 from jkf.runtime.control import when
 from jkf.runtime.frames import labelled
 from jkf.runtime.labels import Labels, attach, attached, labels_of_sample, matched
-from jkf.runtime.record import Record, Sample, one_sample
+from jkf.runtime.record import Record, Sample, listed, one_sample, ordered
 
 State = Any
 """A named tuple of arrays. Those of jkf's filters count the samples in `k`."""
@@ -45,14 +45,12 @@ def start(filter: AnyFilter, state: State, samples: Sample, record: Record | Non
     resumed = state is not None
     ready, state = _resumed(filter, state, first, record) if resumed else filter.prepared(None, first, record)
     state, model = jax.tree.map(jnp.asarray, state), model_of(ready)
-    if model is None or not model.varying():
+    if model is None:
         return ready, state, samples._replace(entries={})
-    whole = not resumed and horizon(model) == steps
-    return (
-        ready,
-        state,
-        samples._replace(entries=model.varying() if whole else entries(model, state.k + jnp.arange(steps))),
-    )
+    k, history = getattr(state, "k", 0) if resumed else 0, getattr(state, "history", None)
+    length = steps if record is None or record.length is None else record.length
+    samples, later = model.scheduled(samples, k, history, length)
+    return ready, state if history is None else state._replace(history=later), samples
 
 
 def _resumed(filter: AnyFilter, state: State, first: Sample, record: Record | None) -> tuple[AnyFilter, State]:
@@ -67,9 +65,9 @@ def _resumed(filter: AnyFilter, state: State, first: Sample, record: Record | No
 
 
 def _shapes(state: State) -> Any:
-    """A filter can go on from a belief with evidence or without."""
+    """A filter can go on from a belief with a diffuse part or without."""
     plain = jax.tree.map(
-        lambda node: node._replace(evidence=None) if _is_belief(node) else node, state, is_leaf=_is_belief
+        lambda node: node._replace(diffuse=None, evidence=None) if _is_belief(node) else node, state, is_leaf=_is_belief
     )
     return jax.tree.map(lambda leaf: leaf.shape, plain)
 
@@ -91,14 +89,16 @@ def _is_belief(node: Any) -> bool:
     return isinstance(node, Belief)
 
 
-def _earlier_labels(filter: AnyFilter, state: State) -> Labels:
+def earlier_labels(filter: AnyFilter, state: State) -> Labels:
     """Those of the samples that led to this state, or else of the record to which the model was fitted."""
     return attached(getattr(state, "k", None)) or attached(filter) or attached(model_of(filter)) or Labels()
 
 
 def record_for(filter: AnyFilter, state: State, y: Numbers, u: Numbers, t: Numbers) -> Record:
     """A record whose named columns are in the order that the filter has seen before."""
-    earlier = _earlier_labels(filter, state)
+    earlier = earlier_labels(filter, state)
+    if isinstance(y, Record):
+        return ordered(listed(y, u, t)[0], earlier)
     return Record(matched("y", y, earlier.y), matched("u", u, earlier.u), t)
 
 
@@ -133,12 +133,12 @@ def run(filter: AnyFilter, record: Record, state: State = None) -> Result:
 
 def _hand_on(filter: AnyFilter, start: State, state: State, now: Labels, estimates: Any, y: Any) -> None:
     """Note beside a new state what later calls should know of the samples that led to it."""
-    earlier = _earlier_labels(filter, start)
+    earlier = earlier_labels(filter, start)
     gated = earlier.gated
     if filter.gating and estimates is not None and not is_traced(state):
         first = 0 if start is None else int(start.k)
         gated = streaks(estimates.gated, np.atleast_2d(y), gated, first)
-    if any(labels := Labels(now.y or earlier.y, now.u or earlier.u, now.timed, gated=gated)):
+    if any(labels := Labels(now.y or earlier.y, now.u or earlier.u, now.timed, gated=gated, last=now.last)):
         attach(getattr(state, "k", None), labels)
 
 
@@ -183,7 +183,7 @@ def on_one_sample(method: Callable[[Any, State, Sample], Any]) -> Callable[..., 
         earlier = attached(getattr(state, "k", None))
         if id(filter) in _plain and t is None and earlier is None and _unlabelled(y) and _unlabelled(u):
             return kernel.jitted(filter, one_sample(y, u, t), state)
-        earlier = _earlier_labels(filter, state)
+        earlier = earlier_labels(filter, state)
         y, u = matched("y", y, earlier.y, row=True), matched("u", u, earlier.u, row=True)
         sample, labels = one_sample(y, u, t), labels_of_sample(y, u, t)
         check_resume(filter, state, sample.t, 1)

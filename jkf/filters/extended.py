@@ -25,7 +25,7 @@ class ExtendedKalmanFilter(GaussianFilter):
         second_order: add the mean and variance that the curvature of `f` and `h` gives a Gaussian.
         nominal: linearise both around this state, or this trajectory of shape `(T, n)`.
 
-    `square_root` and `gate` are those of `KalmanFilter`.
+    `square_root`, `gate` and `dof` are those of `KalmanFilter`.
     """
 
     one_phase: bool = eqx.field(static=True)
@@ -43,8 +43,9 @@ class ExtendedKalmanFilter(GaussianFilter):
         second_order: bool = False,
         nominal: Numbers = None,
         gate: Numbers = None,
+        dof: Numbers = None,
     ):
-        super().__init__(model, square_root, gate=gate)
+        super().__init__(model, square_root, gate=gate, dof=dof)
         self.one_phase, self.second_order = bool(one_phase), bool(second_order)
         self.iterations = whole("iterations", iterations, 1)
         self.nominal = None if nominal is None else vector("nominal", nominal, model.states, "state", varying=True)
@@ -64,9 +65,8 @@ class ExtendedKalmanFilter(GaussianFilter):
 
         def refine(_: int, x: Array) -> Array:
             measurement = around(x).shifted(self.model.state_difference(state.belief.mean, x))
-            return self.condition(
-                state.belief, measurement, *innovation(self.model, sample.y, measurement.mean)
-            ).belief.mean
+            update, _ = self.weighed(state.belief, measurement, *innovation(self.model, sample.y, measurement.mean))
+            return update.belief.mean
 
         if self.iterations > 1:
             return self._linearised(around, state, jax.lax.fori_loop(1, self.iterations, refine, state.belief.mean))

@@ -4,7 +4,6 @@ from typing import Any
 
 from jaxtyping import Array, Float
 
-from jkf.core.gaussian import propagate
 from jkf.filters import driver
 from jkf.filters.gaussian import GaussianFilter
 from jkf.filters.state import FilterState
@@ -30,8 +29,7 @@ def forecast_record(filter: GaussianFilter, future: Record, state: FilterState |
     ready, start, samples = driver.start(filter, state, future.samples(), future)
 
     def body(state: FilterState, sample: Sample) -> tuple[FilterState, Forecast]:
-        state, (prior, measurement, *_), _ = ready.cycle(state, sample)
-        (x, P), (y, V) = prior.moments(), propagate(prior._replace(spread=prior.P), measurement).moments()
-        return state, Forecast(x, P, y, V)
+        state, correction, _ = ready.cycle(state, sample)
+        return state, Forecast(*correction.prior.moments(), *correction.expected())
 
     return driver.scan(body, start, samples, future.active())[1]

@@ -10,15 +10,15 @@ from jaxtyping import Array, Float
 
 from jkf.core.algebra import ldl
 from jkf.core.diffuse import resting
-from jkf.core.gaussian import Affine, Belief, as_belief, propagate
+from jkf.core.gaussian import Affine, Belief, Gaussian, as_belief, propagate
+from jkf.core.student import reweighted
 from jkf.core.update import Update, condition
 from jkf.filters.base import Filter
 from jkf.filters.driver import on_one_sample
 from jkf.filters.gate import outliers
 from jkf.filters.state import Correction, Estimate, FilterState
 from jkf.models.base import Model, checked_outputs, innovation
-from jkf.models.differential import ContinuousNonlinearModel, audit_steps
-from jkf.runtime.arrays import Numbers, positive
+from jkf.runtime.arrays import Numbers, device, finite, is_traced, positive, refuse, shape_error
 from jkf.runtime.packed import replaced
 from jkf.runtime.record import Record, Sample, one_sample
 
@@ -29,13 +29,15 @@ class GaussianFilter(Filter):
     model: Model
     square_root: bool = eqx.field(static=True)
     gate: Float[Array, ""] | None
+    dof: Float[Array, "*p"] | None
 
-    def __init__(self, model: Model, square_root: bool = False, *, gate: Numbers = None):
+    def __init__(self, model: Model, square_root: bool = False, *, gate: Numbers = None, dof: Numbers = None):
         if not isinstance(model, Model):
             raise TypeError(f"model must be a jkf model, such as a LinearModel, but is a {type(model).__name__}.")
         self.model = model
         self.square_root = bool(square_root)
         self.gate = None if gate is None else positive("gate", gate)
+        self.dof = None if dof is None else _checked_dof(dof, model)
 
     def measurement(self, state: FilterState, sample: Sample) -> Affine:
         """The measurement as an affine map around the belief's mean."""
@@ -48,16 +50,32 @@ class GaussianFilter(Filter):
     def condition(self, prior: Belief, measurement: Affine, innovation: Array, observed: Array) -> Update:
         return condition(prior, measurement, innovation, observed)
 
+    def weighed(self, prior: Belief, measurement: Affine, innovation: Array, observed: Array) -> tuple[Update, Any]:
+        """The update, and under Student's t the weights that it gave the channels."""
+        if self.dof is None:
+            return self.condition(prior, measurement, innovation, observed), None
+        if self.dof.shape not in ((), innovation.shape):
+            raise shape_error("dof", self.dof.shape, innovation.shape, "give one number, or one for each output")
+        weights = reweighted(prior, measurement, innovation, observed, self.dof)
+        update = self.condition(prior, measurement._replace(noise=weights.noise), innovation, observed)
+        return weights.applied(update), weights
+
     def anchor(self, predicted: Belief) -> Array | None:
         """A point to keep beside a prediction, for a filter that linearises there after the update."""
         return None
 
-    def init(self) -> FilterState:
-        if (prior := self.model.prior()) is None:
+    def init(self, start: Gaussian | None = None) -> FilterState:
+        """The state before any sample, from the model's `initial` or else from the moments of `start`."""
+        if not isinstance(start, Gaussian | None):
+            raise TypeError(f"start must be a jkf.Gaussian(mean, cov), but is a {type(start).__name__}.")
+        if start is not None and (n := self.model.states) not in (None, len(start.mean)):
+            raise shape_error("start's mean", start.mean.shape, (n,), "give one entry for each state")
+        if (prior := start or self.model.prior()) is None:
             return FilterState(None, jnp.zeros((), int), self.model.blank_sample())
         belief = as_belief(prior)
         belief = belief._replace(spread=ldl(belief.P)) if self.square_root else belief
-        return FilterState(belief, jnp.zeros((), int), self.model.blank_sample(), self.anchor(belief))
+        last, history = self.model.blank_sample(), self.model.blank_history()
+        return FilterState(belief, jnp.zeros((), int), last, self.anchor(belief), history)
 
     def update(
         self, state: FilterState, y: Numbers, u: Numbers = None, t: Numbers = None
@@ -93,11 +111,11 @@ class GaussianFilter(Filter):
         measurement = self.measurement(state, sample)
         z, observed = innovation(self.model, sample.y, measurement.mean)
         gated, charge = outliers(prior, measurement, z, observed, self.gate)
-        update = self.condition(prior, measurement, z, observed & ~gated)
+        update, weights = self.weighed(prior, measurement, z, observed & ~gated)
         update = update._replace(log_likelihood=update.log_likelihood + charge)
         last = state.kept(sample._replace(y=jnp.where(gated, jnp.nan, sample.y)))
         state = state._replace(belief=update.belief, k=state.k + self.model.continuous, last=last)
-        return state, Correction(prior, measurement, z, observed, update, gated)
+        return state, Correction(prior, measurement, z, observed, update, gated, weights)
 
     def moved(self, state: FilterState, sample: Sample) -> tuple[FilterState, Affine]:
         sample = state.timed(sample)
@@ -107,7 +125,7 @@ class GaussianFilter(Filter):
             sample = sample._replace(y=state.last) if self.model.correlated else sample
             transition, k, last = self.transition(state, sample, sample), state.k + 1, self.model.blank_sample()
         belief = propagate(state.belief, resting(state.belief, transition))
-        return FilterState(belief, k, last, self.anchor(belief)), transition
+        return FilterState(belief, k, last, self.anchor(belief), state.history), transition
 
     def prepared(self, state: Any, first: Sample, record: Record | None) -> tuple[Self, FilterState]:
         # A resumed run starts with an interval that its record does not show.
@@ -120,9 +138,18 @@ class GaussianFilter(Filter):
         return self.gate is not None
 
     def audit(self) -> Callable[[Any, Record], None] | None:
-        if not isinstance(self.model, ContinuousNonlinearModel):
+        if not self.model.audited:
             return None
-        return lambda result, record: audit_steps(self.model, record, result.mean, result.cov)
+        return lambda result, record: self.model.audit(record, result.mean, result.cov)
+
+
+def _checked_dof(dof: Numbers, model: Model) -> Array:
+    dof = finite("dof", dof, "for Gaussian noise leave it out, or give that channel a large number")
+    if not is_traced(dof):
+        refuse("dof", dof <= 0, dof, "the degrees of freedom must be above zero")
+    if model.correlated:
+        raise ValueError("dof is given, but S makes the measurement noise drive the state. Use a model without S.")
+    return device(dof)
 
 
 @on_one_sample

@@ -52,7 +52,8 @@ def can_settle(filter: Any) -> bool:
     if type(filter) is not KalmanFilter or type(model := filter.model) is not LinearModel:
         return False
     # It weighs the innovations by a full matrix, which pays only while the outputs are few.
-    return filter.gate is None and not filter.square_root and not model.varying() and len(model.C) <= 4 * model.states
+    plain = filter.gate is None and filter.dof is None and not filter.square_root
+    return plain and not model.varying() and len(model.C) <= 4 * model.states
 
 
 def with_shortcut(model: LinearModel, state: Any, full_block: Block, term: Term) -> tuple[Settling, Block]:

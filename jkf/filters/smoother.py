@@ -14,17 +14,19 @@ from jaxtyping import Array, Bool, Float, Int
 from jkf.core.algebra import Factor, as_matrix, diagonal, dot, exact_dot, ldl, outer, sandwich
 from jkf.core.channels import masked
 from jkf.core.diffuse import expecting
-from jkf.core.gaussian import Affine, Belief
+from jkf.core.gaussian import Affine, Belief, propagate
 from jkf.core.tolerances import AFFORDABLE, ROUNDING
 from jkf.core.update import condition
 from jkf.filters import driver
 from jkf.filters.gaussian import GaussianFilter
+from jkf.filters.outputs import joined, smoothed_outputs
 from jkf.filters.result import first_bad, warn_if_bad
 from jkf.filters.state import Correction, FilterState
 from jkf.filters.times import in_order
 from jkf.models.base import Model
-from jkf.runtime.arrays import is_traced
+from jkf.runtime.arrays import is_traced, on_device
 from jkf.runtime.compiling import compiled
+from jkf.runtime.control import namespace
 from jkf.runtime.frames import Tabular, labelled
 from jkf.runtime.record import Record, Sample
 from jkf.runtime.warn import warn
@@ -34,14 +36,21 @@ _DOUBTFUL = 1e-2  # of a variance: the estimate of its rounding error from which
 
 
 class Smoothed(Tabular):
-    """The state at each sample, given the whole record."""
+    """The state at each sample, given the whole record. `output_cov` includes the measurement noise.
+
+    `lag_cov[k]` is the covariance of `x[k+1]` with `x[k]`.
+    """
 
     mean: Float[Array, "T n"]
     cov: Float[Array, "T n n"]
     first_bad_step: Int[Array, ""]
+    output_mean: Float[Array, "T p"] | None = None
+    output_cov: Float[Array, "T p p"] | None = None
+    lag_cov: Float[Array, "T-1 n n"] | None = None
 
     def _series(self) -> dict[str, Any]:
-        return {"mean": self.mean, "cov": self.cov}
+        names = ("mean", "cov", "output_mean", "output_cov")
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
 
 
 class _Adjoint(NamedTuple):
@@ -68,7 +77,10 @@ class _Later(NamedTuple):
 def _stored(correction: Correction) -> _Stored:
     update, C = correction.update, masked(correction.measurement, correction.observed & ~correction.gated).matrix
     weighted = dot(C.T, update.precision)
-    own = _Adjoint(dot(weighted, correction.innovation), dot(weighted, C))
+    score = dot(weighted, correction.innovation)
+    if correction.weights is not None:  # Doubt about an outlier takes back a part of what the sample says.
+        C -= dot(correction.weights.doubt.dense(), weighted.T)
+    own = _Adjoint(score, dot(weighted, C))
     return _Stored(update.belief, own, jnp.eye(C.shape[1]) - dot(update.gain, C))
 
 
@@ -76,15 +88,15 @@ def _plain(belief: Belief) -> Belief:
     return belief._replace(spread=belief.P).marginal
 
 
-def _rauch_step(model: Model, filtered: Belief, transition: Affine, later: _Later) -> _Later:
-    """Condition on the next state as if it were measured, then average over what is known of it."""
+def _rauch_step(model: Model, filtered: Belief, transition: Affine, later: _Later) -> tuple[_Later, Array]:
+    """Condition on the next state as if it were measured, then average over what is known of it. Also the lag."""
     mean, P, diffuse = later.smoothed.mean, later.smoothed.P, later.smoothed.diffuse
     update = condition(filtered, transition, model.state_difference(mean, transition.mean), jnp.ones(len(mean), bool))
     given, J = _plain(update.belief), update.gain
     diffuse = None if given.diffuse is None or diffuse is None else given.diffuse + exact_dot(J, diffuse)
     fresh = ROUNDING() * dot(J**2, diagonal(P))
     error = sandwich(J, later.error) + as_matrix(fresh, len(J))
-    return _Later(Belief(given.mean, given.P + sandwich(J, P), diffuse), jax.lax.stop_gradient(error))
+    return _Later(Belief(given.mean, given.P + sandwich(J, P), diffuse), jax.lax.stop_gradient(error)), dot(P, J.T)
 
 
 def _blur(correction: Correction) -> Float[Array, " n"]:
@@ -101,64 +113,103 @@ def _is_exact(model: Model, correction: Correction) -> Bool[Array, ""]:
     return model.correlated | ((R if R.ndim == 1 else ldl(R).d) == 0).any()
 
 
-def _backward(model: Model, carry: tuple[_Later, _Adjoint], step: tuple[_Stored, Affine, Array]) -> tuple[Any, Any]:
-    (later, adjoint), ((filtered, own, kept), transition, final) = carry, step
-    adjoint, plain = adjoint.through(transition.matrix), _plain(filtered)
-    P = plain.P
-    smoothed = Belief(plain.mean + dot(P, adjoint.score), P - sandwich(P, adjoint.information), plain.diffuse)
+class _Step(NamedTuple):
+    """What the pass forward leaves. The fields from `origin` on serve the outputs and the draws."""
 
-    subtracted = jax.lax.stop_gradient(dot(jnp.abs(P), jnp.sqrt(jnp.abs(diagonal(adjoint.information)))) ** 2)
-    accurate = (subtracted * AFFORDABLE() <= diagonal(smoothed.P)).all() & ~filtered.is_diffuse
-    now = jax.lax.cond(
-        accurate | final,
-        lambda: _Later(smoothed, jnp.zeros_like(P)),
-        lambda: _rauch_step(model, filtered, transition, later),
-    )
-    mean, cov = now.smoothed.moments()
-    return (now, jax.tree.map(jnp.add, own, adjoint.through(kept))), (mean, cov, diagonal(now.error))
+    stored: _Stored
+    transition: Affine  # to the next sample
+    predicted: Float[Array, " n"]  # variances
+    blur: Float[Array, " n"]
+    exact: Bool[Array, ""]
+    bad: Bool[Array, ""]
+    origin: Any = None  # around which the measurement is given
+    measurement: Any = None
+    innovation: Any = None  # NaN for a channel that was not used
+    weighed: Any = None  # the noise that the update assumed
+    cross: Any = None
 
 
 class _Pass(NamedTuple):
     mean: Float[Array, "T n"]
     cov: Float[Array, "T n n"]
     doubtful: Bool[Array, " T"]
+    joint: tuple[Array, ...]  # the outputs' mean and covariance and the lag, if they are wanted
 
 
-@compiled()
-def _smoothed(filter: GaussianFilter, record: Record) -> tuple[_Pass, Int[Array, ""]]:
+def begun(filter: GaussianFilter, record: Record) -> tuple[GaussianFilter, FilterState, Sample]:
     ready, state, samples = driver.start(filter, None, record.samples(), record)
     if driver.regression(ready):  # Going back loses digits even to regressors that grow gradually.
         state = state._replace(belief=expecting(state.belief, jnp.abs(samples.u).max(range(samples.u.ndim - 1))))
+    return ready, state, samples
 
-    def forward(state: FilterState, sample: Sample) -> tuple[FilterState, Any]:
-        state, correction, transition = ready.cycle(state, sample)
-        return state, (
-            _stored(correction),
-            transition,
-            diagonal(correction.prior.P),
-            _blur(correction),
-            _is_exact(ready.model, correction),
-            ~driver.healthy(state, correction.update),
-        )
 
-    state, (stored, transitions, predicted, blur, exact, bad) = driver.scan(forward, state, samples, record.active())
-    if ready.model.continuous:
-        transitions = jax.tree.map(lambda leaf: jnp.roll(leaf, -1, axis=0), transitions)
-    nothing_later = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), stored.own)
+def forward(
+    filter: GaussianFilter, state: FilterState, samples: Sample, record: Record, full: bool
+) -> tuple[FilterState, _Step]:
+    def body(state: FilterState, sample: Sample) -> tuple[FilterState, _Step]:
+        state, correction, transition = filter.cycle(state, sample)
+        doubts = diagonal(correction.prior.P), _blur(correction), _is_exact(filter.model, correction)
+        step = _Step(_stored(correction), transition, *doubts, ~driver.healthy(state, correction.update))
+        if not full:
+            return state, step
+        z = jnp.where(correction.observed & ~correction.gated, correction.innovation, jnp.nan)
+        weighed = correction.measurement.noise if correction.weights is None else correction.weights.noise
+        maps = correction.prior.mean, correction.measurement, z, weighed, filter.model.cross_noise(sample)
+        return state, _Step(*step[:6], *maps)
+
+    state, steps = driver.scan(body, state, samples, record.active())
+    if filter.model.continuous:
+        steps = steps._replace(transition=jax.tree.map(lambda leaf: jnp.roll(leaf, -1, axis=0), steps.transition))
+    return state, steps
+
+
+def _back(model: Model, carry: tuple[_Later, _Adjoint], row: tuple[_Step, Array]) -> tuple[Any, Any]:
+    (later, ahead), (step, final) = carry, row
+    (filtered, own, kept), transition = step.stored, step.transition
+    adjoint, plain = ahead.through(transition.matrix), _plain(filtered)
+    P = plain.P
+    smoothed = Belief(plain.mean + dot(P, adjoint.score), P - sandwich(P, adjoint.information), plain.diffuse)
+
+    def bryson_step() -> tuple[_Later, Array]:
+        cross, predicted = dot(transition.matrix, P), propagate(Belief(plain.mean, P), transition).P
+        return _Later(smoothed, jnp.zeros_like(P)), cross - dot(predicted, dot(ahead.information, cross))
+
+    subtracted = jax.lax.stop_gradient(dot(jnp.abs(P), jnp.sqrt(jnp.abs(diagonal(adjoint.information)))) ** 2)
+    accurate = (subtracted * AFFORDABLE() <= diagonal(smoothed.P)).all() & ~filtered.is_diffuse
+    now, lag = jax.lax.cond(accurate | final, bryson_step, lambda: _rauch_step(model, filtered, transition, later))
+    joint: tuple[Array, ...] = ()
+    if step.origin is not None:
+        both = joined(now.smoothed, later.smoothed, lag)
+        joint = *smoothed_outputs(model, step, both, final), both.moments()[1][len(P) :, : len(P)]
+    return (now, jax.tree.map(jnp.add, own, adjoint.through(kept))), (
+        *now.smoothed.moments(),
+        diagonal(now.error),
+        joint,
+    )
+
+
+def backward(model: Model, end: FilterState, steps: _Step, record: Record) -> _Pass:
+    nothing_later = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), steps.stored.own)
     final = jnp.arange(len(record)) == (len(record) if record.length is None else record.length) - 1
-    start = _Later(_plain(state.belief), nothing_later.information), nothing_later
-    _, (mean, cov, error) = driver.scan(
-        lambda *step: _backward(ready.model, *step), start, (stored, transitions, final), record.active(), reverse=True
+    start = _Later(_plain(end.belief), nothing_later.information), nothing_later
+    _, (mean, cov, error, joint) = driver.scan(
+        lambda *now: _back(model, *now), start, (steps, final), record.active(), reverse=True
     )
     # A variance that noise-free data fix rightly vanishes. Its error then counts against the predicted one.
-    size = jnp.abs(diagonal(cov)) + jnp.where(exact.any(), predicted, 0)
-    doubtful = ((error + blur * predicted > _DOUBTFUL * size) & (size > 0)).any(1)
-    bad |= ~in_order(record)
-    return _Pass(mean, cov, doubtful), first_bad(jnp.where(bad.any(), bad, ~jnp.isfinite(mean).all(1)))
+    size = jnp.abs(diagonal(cov)) + jnp.where(steps.exact.any(), steps.predicted, 0)
+    return _Pass(mean, cov, ((error + steps.blur * steps.predicted > _DOUBTFUL * size) & (size > 0)).any(1), joint)
 
 
-def smooth_record(filter: GaussianFilter, record: Record) -> Smoothed:
-    rows, first_bad_step = driver.padded(_smoothed, filter, record)
+@compiled("full")
+def _smoothed(filter: GaussianFilter, record: Record, *, full: bool) -> tuple[_Pass, Int[Array, ""]]:
+    ready, state, samples = begun(filter, record)
+    end, steps = forward(ready, state, samples, record, full)
+    rows, bad = backward(ready.model, end, steps, record), steps.bad | ~in_order(record)
+    return rows, first_bad(jnp.where(bad.any(), bad, ~jnp.isfinite(rows.mean).all(1)))
+
+
+def smooth_record(filter: GaussianFilter, record: Record, full: bool) -> Smoothed:
+    rows, first_bad_step = driver.padded(_smoothed, filter, record, full=full)
     rows = record.trimmed(rows)
     if not is_traced(rows):
         if int(first_bad_step) >= 0:
@@ -170,4 +221,5 @@ def smooth_record(filter: GaussianFilter, record: Record) -> Smoothed:
             )
         if int(first_bad_step) < 0 and driver.needs_review(filter):
             driver.run(filter, record)
-    return labelled(Smoothed(rows.mean, rows.cov, first_bad_step), record.labels, driver.regression(filter))
+    joint = [*rows.joint[:2], *(on_device(namespace(lag).asarray(lag)[:-1]) for lag in rows.joint[2:])]
+    return labelled(Smoothed(rows.mean, rows.cov, first_bad_step, *joint), record.labels, driver.regression(filter))

@@ -2,11 +2,17 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jkf.core.gaussian import Affine, Belief, surprise
+from jkf.core.algebra import Factor, ldl
+from jkf.core.gaussian import Affine, Belief, Evidence, propagate, surprise
+from jkf.core.student import Weights
 from jkf.core.update import Update
+from jkf.runtime.arrays import Numbers, covariance, on_device, vector
+from jkf.runtime.control import namespace
 from jkf.runtime.record import Sample
 
 
@@ -21,6 +27,7 @@ class FilterState(NamedTuple):
     k: Int[Array, ""]
     last: Any = None  # what the next prediction needs of the last sample
     anchor: Any = None
+    history: Any = None  # of the inputs, for a model with a dead time
 
     @property
     def mean(self) -> Float[Array, " n"]:
@@ -29,6 +36,25 @@ class FilterState(NamedTuple):
     @property
     def cov(self) -> Float[Array, "n n"]:
         return self.belief.moments()[1]
+
+    def replace(self, *, mean: Numbers = None, cov: Numbers = None) -> "FilterState":
+        """The state with another mean or covariance, as for a constraint or a reset. `cov` ends a diffuse start."""
+        if (belief := self.belief) is None:
+            raise ValueError(
+                "state has no size yet, since the regressors tell that. Start from init(jkf.Gaussian(...))."
+            )
+        n, xp = len(belief.mean), namespace(self, mean, cov)
+        if cov is not None:
+            P = covariance("cov", cov, n, varying=False, dense=True)
+            blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), belief.diffuse)
+            evidence = belief.evidence and Evidence.none(*blank.shape)
+            belief = Belief(self.mean, ldl(P) if isinstance(belief.spread, Factor) else P, blank, evidence)
+        if mean is None:
+            return self._replace(belief=on_device(belief))
+        mean = vector("mean", mean, n, "state")
+        known = 0 if belief.evidence is None else xp.asarray(belief.diffuse) @ xp.asarray(belief.evidence.estimate)
+        belief = on_device(belief._replace(mean=xp.asarray(mean) - known))
+        return self._replace(belief=belief, anchor=None if self.anchor is None else mean)
 
     def timed(self, sample: Sample) -> Sample:
         return sample._replace(t=self.k) if sample.t is None else sample
@@ -82,6 +108,11 @@ class Correction(NamedTuple):
     observed: Bool[Array, " p"]
     update: Update
     gated: Bool[Array, " p"]
+    weights: Weights | None = None  # under Student's t
+
+    def expected(self) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
+        """The output's mean and covariance before the sample."""
+        return propagate(self.prior._replace(spread=self.prior.P), self.measurement).moments()
 
     def estimate(self) -> Estimate:
         update, (z, V) = self.update, surprise(self.prior, self.measurement, self.innovation)

@@ -49,6 +49,14 @@ def total(filter: Filter, record: Record, *, term: Term) -> Float[Array, ""]:
     return summed(filter, record, term)[0]
 
 
+def block_at(samples: Sample, due: Array, size: int, length: Any) -> tuple[Sample, Bool[Array, " size"]]:
+    """A block of samples, and which of them lie from `due` up to `length`."""
+    first = jnp.minimum(due, len(samples.y) - size)  # The last block overlaps the one before, so nothing is copied.
+    index = first + jnp.arange(size)
+    part = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, size), samples)
+    return part, (index >= due) & (index < length)
+
+
 def _by_blocks(filter: Filter, term: Term, state: Any, samples: Sample, length: Any) -> tuple[Array, Array]:
     steps = len(samples.y)
     block: Block = functools.partial(accumulate, filter, term)
@@ -59,10 +67,7 @@ def _by_blocks(filter: Filter, term: Term, state: Any, samples: Sample, length: 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def body(carry: tuple[Any, Array, Array], _: None) -> tuple[tuple[Any, Array, Array], Array]:
         state, so_far, due = carry
-        first = jnp.minimum(due, steps - BLOCK)  # The last block overlaps the one before, so nothing is copied.
-        index = first + jnp.arange(BLOCK)
-        part = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, BLOCK), samples)
-        state, value, terms = block(state, part, (index >= due) & (index < length))
+        state, value, terms = block(state, *block_at(samples, due, BLOCK, length))
         return (state, so_far + value, due + BLOCK), terms
 
     (_, value, _), terms = jax.lax.scan(body, (state, jnp.zeros(()), jnp.zeros((), int)), length=-(-steps // BLOCK))

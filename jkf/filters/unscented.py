@@ -24,7 +24,7 @@ from jkf.runtime.record import Record, Sample, one_sample
 class UnscentedKalmanFilter(GaussianFilter):
     """Passes `2n + 1` points through `f` and `h`, at `alpha √(n + kappa)` standard deviations from the mean.
 
-    `beta = 2` suits a Gaussian. `square_root` and `gate` are those of `KalmanFilter`.
+    `beta = 2` suits a Gaussian. `square_root`, `gate` and `dof` are those of `KalmanFilter`.
     """
 
     alpha: Float[Array, ""]
@@ -40,8 +40,9 @@ class UnscentedKalmanFilter(GaussianFilter):
         beta: Numbers = 2.0,
         kappa: Numbers = 0.0,
         gate: Numbers = None,
+        dof: Numbers = None,
     ):
-        super().__init__(model, square_root, gate=gate)
+        super().__init__(model, square_root, gate=gate, dof=dof)
         self.alpha, self.beta, self.kappa = positive("alpha", alpha), number("beta", beta), number("kappa", kappa)
         if not is_traced(kappa) and model.states and kappa <= -model.states:
             raise ValueError(f"kappa is {kappa}, which leaves the points no spread: keep it above -{model.states}.")
@@ -69,14 +70,17 @@ class UnscentedKalmanFilter(GaussianFilter):
             return centre
         radius, (L, reach) = self._radius(), self._axes(belief)
         points = belief.mean + jnp.concatenate([(L * reach).T, -(L * reach).T])
-        plus, less = jnp.split(jax.vmap(lambda x: minus(around(x).mean, centre.mean))(points), 2)
+        images, noise = jax.vmap(around)(points), centre.noise
+        plus, less = jnp.split(jax.vmap(minus, (0, None))(images.mean, centre.mean), 2)
+        if self.model.state_noise_varies:
+            noise += (images.noise - noise).sum(0) / (2 * radius)
         # Along a direction without variance, the secant is the tangent.
         slopes = jnp.where(reach > 0, (plus - less).T / 2 * reciprocal(reach, reach > 0), dot(centre.matrix, L))
         bends = (plus + less).T / 2
         shift = bends.sum(1) / radius
         scatter = Factor(bends, jnp.ones(n) / radius).dense() + (self.beta - self.alpha**2) * outer(shift, shift)
         matrix = dot(slopes, substitute(L, jnp.eye(n)))
-        return Affine(centre.mean + shift, matrix, as_matrix(centre.noise, len(shift)) + scatter)
+        return Affine(centre.mean + shift, matrix, as_matrix(noise, len(shift)) + scatter)
 
     def audit(self) -> Callable[[Any, Record], None] | None:
         others = super().audit()

@@ -1,13 +1,19 @@
 """The functions that take a model or a filter, and data."""
 
+import itertools
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jkf.core.gaussian import Gaussian
 from jkf.filters import driver
+from jkf.filters.ahead import Prediction, predict_record
 from jkf.filters.base import Filter
 from jkf.filters.bucy import KalmanBucyFilter
+from jkf.filters.draws import draw_path
 from jkf.filters.extended import ExtendedKalmanFilter
 from jkf.filters.forecast import Forecast, forecast_record
 from jkf.filters.gaussian import GaussianFilter
@@ -19,12 +25,13 @@ from jkf.filters.state import FilterState
 from jkf.filters.totals import log_likelihood_term, squared_innovation, total
 from jkf.models.base import Model, checked_outputs
 from jkf.models.simulation import Simulation, draw_record
-from jkf.models.varying import check_length
-from jkf.runtime.arrays import Numbers, device, is_traced, random_key, whole
+from jkf.models.varying import check_reach
+from jkf.runtime.arrays import Numbers, device, is_traced, on_device, random_key, whole
+from jkf.runtime.control import namespace
 from jkf.runtime.frames import labelled
-from jkf.runtime.labels import attach
+from jkf.runtime.labels import attach, continued
 from jkf.runtime.packed import replaced
-from jkf.runtime.record import Record
+from jkf.runtime.record import Record, listed, ordered
 
 
 def as_filter(model: Model | Filter) -> Filter:
@@ -33,13 +40,33 @@ def as_filter(model: Model | Filter) -> Filter:
     return model if isinstance(model, Filter) else default(model)
 
 
-def paired(model: Model | Filter, y: Numbers, u: Numbers, t: Numbers) -> tuple[Filter, Record]:
-    """The filter and the record of a verb. Time-varying matrices must cover the record exactly."""
-    chosen = as_filter(model)
-    record = driver.record_for(chosen, None, y, u, t)
-    if (source := driver.model_of(chosen)) is not None:
-        check_length(source, len(record))
-    return chosen, record
+def holds_records(y: Any) -> bool:
+    return isinstance(y, list | tuple) and any(isinstance(record, Record) for record in y)
+
+
+def each_paired(model: Any, y: Any, u: Numbers, t: Numbers) -> list[tuple[Filter, Record]]:
+    """The filter and the record of a verb, for each of its records. Time-varying matrices must cover each."""
+    given = listed(y, u, t) if holds_records(y) or isinstance(y, Record) else [None]
+    models = list(model) if isinstance(model, list | tuple) else [model] * len(given)
+    if len(models) != len(given):
+        raise ValueError(f"model lists {len(models)} models for {len(given)} record(s). Give one, or one for each.")
+    pairs: list[tuple[Filter, Record]] = []
+    for chosen, record in zip(map(as_filter, models), given, strict=True):
+        earlier = driver.earlier_labels(chosen, None)
+        if record is None:
+            record = driver.record_for(chosen, None, y, u, t)
+        else:
+            record = ordered(record, earlier if earlier.y or earlier.u or not pairs else pairs[0][1].labels)
+        if (source := driver.model_of(chosen)) is not None:
+            check_reach(source, len(record))
+        pairs.append((chosen, record))
+    return pairs
+
+
+def _for_each(verb: Callable[[Filter, Record], Any], model: Any, y: Any, u: Numbers, t: Numbers) -> Any:
+    """A list for a list of records."""
+    found = [verb(*pair) for pair in each_paired(model, y, u, t)]
+    return found if holds_records(y) else found[0]
 
 
 def _gaussian(verb: str, chosen: Filter) -> GaussianFilter:
@@ -50,32 +77,73 @@ def _gaussian(verb: str, chosen: Filter) -> GaussianFilter:
 
 def filter(model: Model | Filter, y: Numbers, u: Numbers = None, t: Numbers = None) -> Result:
     """Estimate each state from the samples up to it."""
-    return driver.run(*paired(model, y, u, t))
+    return _for_each(driver.run, model, y, u, t)
 
 
-def smooth(model: Model | Filter, y: Numbers, u: Numbers = None, t: Numbers = None) -> Smoothed:
-    """Estimate each state from the whole record."""
-    chosen, record = paired(model, y, u, t)
-    driver.check_resume(chosen, None, record.t, len(record))
-    return smooth_record(_gaussian("smooth", chosen), record)
+def smooth(model: Model | Filter, y: Numbers, u: Numbers = None, t: Numbers = None, *, full: bool = False) -> Smoothed:
+    """Estimate each state from the whole record. `full` adds the outputs, gaps included, and `lag_cov`."""
+
+    def one(chosen: Filter, record: Record) -> Smoothed:
+        driver.check_resume(chosen, None, record.t, len(record))
+        return smooth_record(_gaussian("smooth", chosen), record, bool(full))
+
+    return _for_each(one, model, y, u, t)
+
+
+def draw_states(model: Model | Filter, key: PRNGKeyArray, y: Numbers, u: Numbers = None, t: Numbers = None) -> Array:
+    """One path of shape `(T, n)` from the joint posterior of the states, under the filter's linearisation.
+
+    A state that stays diffuse is NaN. For many paths, `vmap` over keys.
+    """
+    numbers = itertools.count()
+
+    def one(chosen: Filter, record: Record) -> Array:
+        driver.check_resume(chosen, None, record.t, len(record))
+        own = jax.random.fold_in(random_key(key), next(numbers))
+        path = record.trimmed(driver.padded(draw_path, _gaussian("draw_states", chosen), record, own))
+        if not is_traced(path) and (driver.needs_review(chosen) or np.isnan(path).any()):
+            driver.run(chosen, record)
+        return path
+
+    return _for_each(one, model, y, u, t)
+
+
+def predict(model: Model | Filter, y: Numbers, u: Numbers = None, t: Numbers = None, *, horizon: int = 1) -> Prediction:
+    """Predict each `y[k]`, also a missing one, from the outputs up to `k − horizon` and from the inputs up to `k`."""
+
+    def one(chosen: Filter, record: Record) -> Prediction:
+        driver.check_resume(chosen, None, record.t, len(record))
+        ahead = predicted(chosen, record, whole("horizon", horizon, 1))
+        if not is_traced(ahead) and (driver.needs_review(chosen) or np.isnan(ahead.mean).any()):
+            driver.run(chosen, record)
+        return labelled(ahead, record.labels, False)
+
+    return _for_each(one, model, y, u, t)
+
+
+def predicted(chosen: Filter, record: Record, horizon: int) -> Prediction:
+    steps = min(horizon, len(record))
+    return record.trimmed(driver.padded(predict_record, _gaussian("predict", chosen), record, horizon=steps))
 
 
 def log_likelihood(model: Model | Filter, y: Numbers, u: Numbers = None, t: Numbers = None) -> Float[Array, ""]:
     """The log-density of the observed values. With `m` diffuse states it is the limit of `log L + (m/2) log κ`."""
-    return _total(log_likelihood_term, *paired(model, y, u, t))
+    return _total(log_likelihood_term, each_paired(model, y, u, t))
 
 
 def innovation_cost(model: Model | Filter, y: Numbers, u: Numbers = None, t: Numbers = None) -> Float[Array, ""]:
     """The sum of the squared innovations, leaving out those whose variance a diffuse start makes infinite."""
-    return _total(squared_innovation, *paired(model, y, u, t))
+    return _total(squared_innovation, each_paired(model, y, u, t))
 
 
-def _total(term: Term, chosen: Filter, record: Record) -> Float[Array, ""]:
-    driver.check_resume(chosen, None, record.t, len(record))
-    value = driver.padded(total, chosen, record, term=term)
-    if not is_traced(value) and (driver.needs_review(chosen) or not np.isfinite(value)):
-        driver.run(chosen, record)  # to warn of what a sum cannot show
-    return value
+def _total(term: Term, pairs: list[tuple[Filter, Record]]) -> Float[Array, ""]:
+    values = []
+    for chosen, record in pairs:
+        driver.check_resume(chosen, None, record.t, len(record))
+        values.append(value := driver.padded(total, chosen, record, term=term))
+        if not is_traced(value) and (driver.needs_review(chosen) or not np.isfinite(value)):
+            driver.run(chosen, record)  # to warn of what a sum cannot show
+    return values[0] if len(values) == 1 else on_device(namespace(values).stack(values).sum())
 
 
 def _unobserved(model: Model, record: Record) -> Record:
@@ -85,33 +153,53 @@ def _unobserved(model: Model, record: Record) -> Record:
     return blank
 
 
-def forecast(
-    model: Model | Filter, state: Result | FilterState | None, steps: int, u: Numbers = None, t: Numbers = None
-) -> Forecast:
-    """Predict the next `steps` states and outputs after a filter's result or state, or from the start if it is None.
-
-    `u` and `t` are those of the future samples. Time-varying matrices must reach that far.
-    """
-    start: Any = state.state if isinstance(state, Result) else state
+def _state_of(state: Any, chosen: Filter) -> FilterState | None:
+    """From a result, the state of any filter that has a Kalman filter's inside, or given moments."""
+    if isinstance(state, Gaussian):
+        return _gaussian("a Gaussian state", as_filter(driver.model_of(chosen) or chosen)).init(state)
+    start = state.state if isinstance(state, Result) else state
     start = getattr(start, "inner", start)
     if start is not None and not isinstance(start, FilterState):
-        raise TypeError(f"state must be the result of jkf.filter, its state, or None, but is a {type(start).__name__}.")
+        raise TypeError(
+            f"state must be the result of jkf.filter, its state, a Gaussian or None, but is a {type(start).__name__}."
+        )
+    return start
+
+
+def forecast(model: Model | Filter, state: Any, steps: int, u: Numbers = None, t: Numbers = None) -> Forecast:
+    """Predict the next `steps` states and outputs after a filter's result or state, or from the start if it is None.
+
+    `u` and `t` are those of the future samples. Time-varying matrices must reach that far. The frame of a forecast
+    continues the index of its record.
+    """
     chosen = _gaussian("forecast", as_filter(model))
+    start = _state_of(state, chosen)
     future = _unobserved(chosen.model, driver.record_for(chosen, start, np.zeros(whole("steps", steps, 1)), u, t))
     driver.check_resume(chosen, start, future.t, steps)
     ahead = future.trimmed(driver.padded(forecast_record, chosen, future, start))
     if not is_traced(ahead) and (driver.needs_review(chosen) or np.isnan(ahead.mean).any()):
         driver.run(chosen, future, start)
-    return labelled(ahead, future.labels, driver.regression(chosen))
+    labels = future.labels
+    if (
+        labels.last is None
+        and t is None
+        and (later := continued(driver.earlier_labels(chosen, start), steps)) is not None
+    ):
+        labels = labels._replace(index=later)
+    return labelled(ahead, labels, driver.regression(chosen))
 
 
-def simulate(model: Model | Filter, key: PRNGKeyArray, steps: int, u: Numbers = None, t: Numbers = None) -> Simulation:
-    """Draw states `x` of shape `(steps, n)` and outputs `y` of shape `(steps, p)`."""
-    chosen, record = paired(model, np.zeros(whole("steps", steps, 1)), u, t)
-    if (source := driver.model_of(chosen)) is None:
+def simulate(
+    model: Model | Filter, key: PRNGKeyArray, steps: int, u: Numbers = None, t: Numbers = None, *, state: Any = None
+) -> Simulation:
+    """Draw states `x` of shape `(steps, n)` and outputs `y` of shape `(steps, p)`.
+
+    They go on from `state` as a forecast would, if that is a result or a state. A `Gaussian` stands for `initial`.
+    """
+    if (source := driver.model_of(chosen := as_filter(model))) is None:
         raise TypeError(f"{type(model).__name__} holds no model to simulate. Pass a model.")
-    record = _unobserved(source, record)
-    driver.check_resume(chosen, None, record.t, steps)
-    return draw_record(
-        chosen.sampled(record) if isinstance(chosen, KalmanBucyFilter) else source, random_key(key), record
-    )
+    start = _state_of(state, chosen)
+    record = _unobserved(source, driver.record_for(chosen, start, np.zeros(whole("steps", steps, 1)), u, t))
+    driver.check_resume(chosen, start, record.t, steps)
+    source = chosen.sampled(record) if isinstance(chosen, KalmanBucyFilter) else source
+    return draw_record(source, random_key(key), record, start)

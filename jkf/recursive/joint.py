@@ -14,7 +14,7 @@ from jkf.filters.base import Filter
 from jkf.filters.extended import ExtendedKalmanFilter
 from jkf.filters.state import Correction, FilterState
 from jkf.models.base import Model, checked_outputs
-from jkf.models.differential import ContinuousNonlinearModel, audit_steps
+from jkf.models.differential import ContinuousNonlinearModel
 from jkf.recursive.admissible import TESTS
 from jkf.recursive.augmented import Augmented
 from jkf.recursive.schedule import Schedule
@@ -135,7 +135,7 @@ class JointEKF(Filter):
     def audit(self) -> Callable[[Any, Record], None] | None:
         def audit(result: Any, record: Record) -> None:
             if np.isfinite(theta := np.asarray(result.theta)[-1]).all():
-                audit_steps(self.augmented.build(jax.device_put(theta)), record, result.mean, result.cov)
+                self.augmented.build(jax.device_put(theta)).audit(record, result.mean, result.cov)
 
         integrated = self.augmented.continuous and isinstance(self.augmented.nominal, ContinuousNonlinearModel)
         return audit if integrated else None

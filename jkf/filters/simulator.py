@@ -1,0 +1,81 @@
+"""A model run on its inputs alone, as a filter that carries no covariance."""
+
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jkf.core.algebra import as_matrix, dot, inverse
+from jkf.core.gaussian import Affine, Belief, as_belief
+from jkf.core.update import condition
+from jkf.filters import driver
+from jkf.filters.base import Filter
+from jkf.filters.state import FilterState
+from jkf.models.base import Model, innovation
+from jkf.runtime.packed import replaced
+from jkf.runtime.record import Record, Sample
+
+
+class Error(NamedTuple):
+    innovation: Float[Array, " p"]
+    innovation_cov: Float[Array, "p p"]
+    log_likelihood: Float[Array, ""]
+
+
+class Simulator(Filter):
+    """Its innovations are the errors of the noise-free response, times `weights`.
+
+    It starts from the prior's mean, and a diffuse state from the value that suits the whole record best. With
+    `feedback` a correlated model sees the outputs, which makes this the predictor of an innovations form.
+    """
+
+    model: Model
+    weights: Float[Array, " p"] | None = None
+    feedback: bool = eqx.field(static=True, default=False)
+
+    def init(self) -> FilterState:
+        prior: Any = as_belief(self.model.prior())  # type: ignore[arg-type]
+        return FilterState(Belief(prior.mean, None, prior.diffuse), jnp.zeros((), int), self.model.blank_sample())  # type: ignore[arg-type]
+
+    def prepared(self, state: Any, first: Sample, record: Record | None) -> tuple[Self, FilterState]:
+        ready = replaced(self, model=self.model.prepared(first, record))
+        state = ready.init().with_room_for(first)
+        if (X := state.belief.diffuse) is None or record is None:
+            return ready, state
+
+        def gather(carry: tuple[FilterState, Array], sample: Sample) -> tuple[tuple[FilterState, Array], None]:
+            state, z, measurement = ready._cycle(carry[0], sample)
+            rows = jnp.where(jnp.isnan(z)[:, None], 0, jnp.column_stack([measurement.matrix, z]))
+            rows = rows if self.weights is None else self.weights[:, None] * rows
+            return (state, carry[1] + dot(rows.T, rows)), None
+
+        m, samples = X.shape[1], ready.model.scheduled(record.samples(), 0, None, 0)[0]
+        squares = driver.scan(gather, (state, jnp.zeros((m + 1, m + 1))), samples, record.active())[0][1]
+        mean = state.belief.mean + dot(X, dot(inverse(squares[:m, :m]), squares[:m, m]))
+        return ready, state._replace(belief=Belief(mean, None))  # type: ignore[arg-type]
+
+    def advance(self, state: FilterState, sample: Sample) -> tuple[FilterState, Error]:
+        state, z, (mean, _, R) = self._cycle(state, sample)
+        exact = Belief(jnp.zeros(1), jnp.zeros((1, 1)))
+        density = condition(exact, Affine(mean, jnp.zeros((len(z), 1)), R), z, ~jnp.isnan(sample.y)).log_likelihood
+        return state, Error(z if self.weights is None else self.weights * z, as_matrix(R, len(z)), density)
+
+    def _cycle(self, state: FilterState, sample: Sample) -> tuple[FilterState, Float[Array, " p"], Affine]:
+        """The next state, the error, and the measurement as a map of the diffuse states."""
+        model, sample, (x, _, X, _) = self.model, state.timed(sample), state.belief
+
+        def moved(transition: Affine) -> tuple[Array, Array | None]:
+            return transition.mean, None if X is None else dot(transition.matrix, X)
+
+        if model.continuous:
+            x, X = moved(model.move(x, state.before(sample), sample))
+            state = state._replace(last=state.kept(sample))
+        mean, C, R = model.measure(x, sample)
+        z, observed = innovation(model, sample.y, mean)
+        measurement = Affine(mean, C if X is None else dot(C, X), R)
+        if not model.continuous:
+            seen = sample if self.feedback else sample._replace(y=jnp.full_like(sample.y, jnp.nan))
+            x, X = moved(model.move(x, seen, seen))
+        state = state._replace(belief=Belief(x, None, X), k=state.k + 1)  # type: ignore[arg-type]
+        return state, jnp.where(observed, z, jnp.nan), measurement
