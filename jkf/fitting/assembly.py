@@ -8,11 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jkf.fitting.curvature import differences
+from jkf.fitting.goal import SQUARED, long_run
 from jkf.fitting.loop import Stop, first_stop
 from jkf.fitting.objectives import Objective
 from jkf.fitting.result import Fit
 from jkf.fitting.sensitivity import minimum
-from jkf.fitting.solve import Settings
+from jkf.fitting.solve import Settings, Solution
 from jkf.fitting.space import Space
 from jkf.fitting.uncertainty import Uncertainty, uncertainty
 from jkf.fitting.validity import is_valid
@@ -28,7 +29,8 @@ def best_fit(
     """There is one objective and one space for each start, or one for all. `wanted` asks for standard errors."""
 
     def objective_for(i: Any) -> Objective:
-        return replaced(objectives[0], build=_pick([objective.build for objective in objectives], i))
+        build, expansion = _pick([(objective.build, objective.expansion) for objective in objectives], i)
+        return replaced(objectives[0], build=build, expansion=expansion)
 
     def search(i: Any) -> Any:
         return minimum(settings, objective_for(i), _pick(list(starts), i))
@@ -43,34 +45,44 @@ def best_fit(
     valid = is_valid(objective.built(theta, not traced).covariances)
     solution = solution._replace(stop=first_stop((~valid, Stop.INVALID), (True, solution.stop)))
     directions = (settings.measured[:, None] == np.arange(len(theta))).astype(theta.dtype)
-    leaves, estimates, jacobian = _entries(not traced)(space, theta, directions)
-    scores = None
-    if wanted and objective.kind == "innovations":
+    leaves, jacobian = _entries(not traced)(space, theta, directions)
+    scatter = solution.scatter
+    if wanted and objective.kind in SQUARED and scatter is None:
         axes = solution.curvature.axes
         ahead, behind = differences(traced, lambda x: objective.evaluate(x, not traced)[2], theta, axes)
-        scores = (ahead - behind) / 2
+        scatter = long_run((ahead - behind).T / 2, objective.window)
+    solution = solution._replace(steps=solutions[0].steps.sum(), scatter=scatter)
+    fit = assembled(space, leaves, solution, hessian, namespace(jacobian).asarray(jacobian), wanted)
+    observations = objective.batches.observed()
+    return on_device(replaced(fit, start_costs=values, observations=observations, objective=objective.kind))
+
+
+def assembled(
+    space: Space, leaves: list[Array], solution: Solution, hessian: Array, jacobian: Array, wanted: bool
+) -> Fit:
+    """A likelihood fit from one start, before its observations are counted. `jacobian` is that of the entries."""
+    xp, dtype = namespace(leaves), solution.theta.dtype
     with np.errstate(all="ignore"):
-        spread = uncertainty(solution, hessian, namespace(jacobian).asarray(jacobian), scores, wanted)
-    fit = Fit(
+        spread = uncertainty(solution, hessian, jacobian, wanted)
+    return Fit(
         _params=Packed(space.tree(leaves)),
-        _stderr=Packed(space.tree(space.split(_errors(spread, np.array(space.fixed()), theta.dtype)))),
+        _stderr=Packed(space.tree(space.split(_errors(spread, np.array(space.fixed()), dtype)))),
         _build=None,
         _uncertainty=spread,
         _space=space,
-        _theta=theta,
-        estimates=estimates,
+        _theta=solution.theta,
+        estimates=xp.concatenate([xp.asarray(leaf, dtype).ravel() for leaf in leaves]),
         log_likelihood=-solution.value,
         cost=solution.value,
-        start_costs=values,
-        observations=objective.batches.observed(),
-        steps=solutions[0].steps.sum(),
+        start_costs=solution.value[None],
+        observations=np.zeros((), int),  # type: ignore[arg-type]
+        steps=solution.steps,
         _stop=solution.stop,
         names=space.labels(),
         _fixed=space.fixed(),
         free_parameters=space.size,
-        objective=objective.kind,
+        objective="likelihood",
     )
-    return on_device(fit)
 
 
 def _pick(items: list[Any], i: Any) -> Any:
@@ -80,13 +92,12 @@ def _pick(items: list[Any], i: Any) -> Any:
 
 
 @hastily
-def _entries(space: Space, theta: Array, directions: Array) -> tuple[list[Array], Array, Array]:
-    """The parameters, their entries, and the slopes of those along the directions."""
-    entries, jacobian = jax.vmap(lambda v: jax.jvp(space.entries, (theta,), (v,)), out_axes=(None, 1))(directions)
-    return space.leaves(theta), entries, jacobian
+def _entries(space: Space, theta: Array, directions: Array) -> tuple[list[Array], Array]:
+    """The parameters, and the slopes of their entries along the directions."""
+    return space.leaves(theta), jax.vmap(lambda v: jax.jvp(space.entries, (theta,), (v,))[1], out_axes=1)(directions)
 
 
 def _errors(spread: Uncertainty, fixed: np.ndarray, dtype: Any) -> Float[Array, " entries"]:
     xp = namespace(spread)
-    variances = np.full(len(fixed), np.nan, dtype) if spread.cov is None else xp.diagonal(spread.cov)
+    variances = np.full(len(fixed), np.nan, dtype) if spread.cov is None else xp.diagonal(spread.shown())
     return xp.where(fixed, 0, xp.sqrt(xp.where(fixed, 1, xp.abs(variances))))

@@ -5,41 +5,22 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Int
 
-from jkf.runtime.arrays import Numbers, device
+from jkf.runtime.arrays import Numbers
 from jkf.runtime.control import namespace
-from jkf.runtime.labels import Labels, attach, order_of
+from jkf.runtime.labels import Labels
 from jkf.runtime.mapping import map_items
-from jkf.runtime.packed import Module, replaced
-from jkf.runtime.record import Record, Sample, capacity
+from jkf.runtime.packed import Module, Packed
+from jkf.runtime.record import Record, Sample, capacity, listed, ordered
 
 
 def as_records(y: Any, u: Numbers, t: Numbers, earlier: Labels) -> list[Record]:
     """Named columns come in the order of the `earlier` labels, or else of the first record's."""
-    first, *others = _listed(y, u, t)
-    first = _like(first, earlier)
-    return [first, *(_like(record, first.labels) for record in others)]
-
-
-def _listed(y: Any, u: Numbers, t: Numbers) -> Any:
-    records = [y] if isinstance(y, Record) else y
-    if not isinstance(records, list | tuple) or not any(isinstance(record, Record) for record in records):
-        return [Record(y, u, t)]
-    if not all(isinstance(record, Record) for record in records):
-        raise TypeError("y mixes records with other things: wrap each experiment in jkf.Record(y, u, t).")
-    if u is not None or t is not None:
-        raise ValueError("u or t is given beside records: put each record's own in jkf.Record(y, u, t).")
-    return records
-
-
-def _like(record: Record, earlier: Labels) -> Record:
-    orders = {name: order_of(name, getattr(record.labels, name), getattr(earlier, name)) for name in "yu"}
-    changes = {name: device(np.asarray(getattr(record, name))[:, order]) for name, order in orders.items() if order}
-    if changes:
-        labels = record.labels._replace(**{name: getattr(earlier, name) for name in changes})
-        attach(record := replaced(record, **changes), labels)
-    return record
+    first, *others = listed(y, u, t)
+    first = ordered(first, earlier)
+    return [first, *(ordered(record, first.labels) for record in others)]
 
 
 def _layout(record: Record) -> Any:
@@ -51,16 +32,23 @@ class Batches(Module):
 
     singles: list[Record]
     stacks: list[Record]
+    members: list[Any]  # for each batch, the number of its record or those of its records
 
     def __init__(self, records: list[Record], pad: bool):
-        groups: list[list[Record]] = []
-        for record in sorted(records, key=len, reverse=True):
-            reach = 2 * len(record) if pad else len(record)
-            fitting = (group for group in groups if len(group[0]) <= reach and _layout(group[0]) == _layout(record))
+        numbers: list[list[int]] = []
+        layouts = [_layout(record) for record in records]
+        for i in sorted(range(len(records)), key=lambda i: -len(records[i])):
+            reach = len(records[i]) * (2 if pad else 1)
+            fitting = (
+                group for group in numbers if len(records[group[0]]) <= reach and layouts[group[0]] == layouts[i]
+            )
             if (group := next(fitting, None)) is None:
-                groups.append([record])
+                numbers.append([i])
             else:
-                group.append(record)
+                group.append(i)
+        numbers.sort(key=lambda group: len(group) > 1)
+        groups = [[records[i] for i in group] for group in numbers]
+        self.members = [np.array(group if len(group) > 1 else group[0], np.int32) for group in numbers]
 
         def stacked(group: list[Record]) -> Record:
             members = [record.padded(capacity(len(group[0]))) for record in group] if pad else group
@@ -78,10 +66,15 @@ class Batches(Module):
         )
         return [record.shapes() for record in self.singles + firsts]
 
-    def map(self, function_for: Callable[[int], Callable[[Record], Any]]) -> list[Any]:
-        """For each batch, what its function gives for its records."""
-        parts = [function_for(i)(record) for i, record in enumerate(self.singles)]
-        return parts + [map_items(function_for(i), stack) for i, stack in enumerate(self.stacks, len(parts))]
+    def map(self, function: Callable[[Any, Record], Any], owners: list[Any], own: bool) -> list[Any]:
+        """For each batch, a function of its owner and each record. With `own`, a stack has an owner for each."""
+        parts = [function(owner, record) for owner, record in zip(owners, self.singles, strict=False)]
+        for owner, stack in zip(owners[len(parts) :], self.stacks, strict=True):
+            if own:
+                parts.append(map_items(lambda pair: function(pair[0].unpack(), pair[1]), (Packed(owner), stack)))
+            else:
+                parts.append(map_items(Partial(function, owner), stack))
+        return parts
 
     def longest(self) -> int:
         return max(record.y.shape[-2] for record in self.singles + self.stacks)

@@ -13,7 +13,7 @@ from jkf.core.algebra import Factor, dot, ldl
 from jkf.core.polynomials import polynomial, reflections
 from jkf.runtime.arrays import Numbers, check_definite, covariance, device, finite, is_traced, real, refuse, shape_error
 from jkf.runtime.control import namespace
-from jkf.runtime.packed import Module
+from jkf.runtime.packed import Module, replaced
 
 _FAR = 1e3  # times the start: the distance from which a bound would cost the value three digits
 
@@ -176,3 +176,73 @@ class Fixed(Constraint):
 
     def logarithmic(self) -> np.ndarray:
         return np.zeros(0, bool)
+
+
+class Pinned(Constraint):
+    """An array of which only the entries at the flat indexes `free` move, each in its own `unit`."""
+
+    free: Array
+    unit: Array
+
+    def __init__(self, value: Numbers, free: Numbers, unit: Numbers):
+        self.value, self.free, self.unit = device(finite("a parameter", value)), jax.device_put(free), device(unit)
+
+    def at(self, theta: Float[Array, " size"]) -> Array:
+        return jnp.ravel(self.value).at[self.free].add(self.unit * theta).reshape(self.value.shape)
+
+    def logarithmic(self) -> np.ndarray:
+        return np.zeros(len(self.free), bool)
+
+    def restarted(self, value: Numbers) -> Self:
+        return type(self)(value, self.free, self.unit)
+
+
+class PerRecord(Constraint):
+    """A parameter of which each record has its own: a start for one record, or a constraint around it.
+
+    `build` sees one record's value. `PerRecord(Fixed(values))` hands each record its known entry of `values`.
+    """
+
+    inner: Constraint
+
+    def __init__(self, leaf: Any):
+        if isinstance(leaf, PerRecord):
+            raise TypeError("leaf is a PerRecord already. Wrap a number, an array or another constraint.")
+        self.inner = leaf if isinstance(leaf, Constraint) else Free(leaf, name="PerRecord's leaf")
+        self.value = self.inner.value
+
+    def spread(self, records: int, name: str) -> Self:
+        """With a leading axis of records on every array, which the other methods need."""
+        if not isinstance(self.inner, Fixed):
+            return self._of([self.inner] * records)
+        if self.value.shape[:1] != (records,):
+            wanted = f"({records}, ...)"
+            raise shape_error(name, self.value.shape, wanted, "PerRecord(Fixed(values)) takes a value for each record")
+        return self
+
+    def _of(self, members: list[Constraint]) -> Self:
+        inner = jax.tree.map(lambda *leaves: device(namespace(leaves).stack(leaves)), *members)
+        return replaced(self, inner=inner, value=inner.value)
+
+    def _members(self, count: int | None = None) -> list[Constraint]:
+        inner = jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf), self.inner)
+        return [jax.tree.map(lambda leaf, i=i: leaf[i], inner) for i in range(count or len(self.value))]
+
+    def at(self, theta: Float[Array, " size"]) -> Array:
+        rows = theta.reshape(len(self.value), len(theta) // len(self.value))
+        return jax.vmap(lambda member, row: member.at(row))(self.inner, rows)
+
+    def origin(self) -> Float[Array, " size"]:
+        return self.inner.origin() if isinstance(self.inner, Free) else super().origin()
+
+    def logarithmic(self) -> np.ndarray:
+        return np.tile(self._members(1)[0].logarithmic(), len(self.value))
+
+    def restarted(self, value: Numbers) -> Self:
+        members, value = self._members(), real("a start", value)
+        rows = value if value.shape == self.value.shape else [value] * len(members)
+        return self._of([member.restarted(row) for member, row in zip(members, rows, strict=True)])
+
+
+def is_fixed(constraint: Constraint) -> bool:
+    return isinstance(getattr(constraint, "inner", constraint), Fixed)

@@ -22,7 +22,7 @@ _ACCURATE = Tolerance(0.28)  # the relative error of a curvature that needs no f
 _FAINT = Tolerance(0.9)  # a curvature over one step that the rounding of a long record's gradient could fake
 _RESOLVED = Tolerance(0.8)  # of a coordinate's square: what a step must change of it to keep some digits
 _LONGEST_LOG_STEP = 0.012  # over which the bend of an exponential costs a standard error less than 1e-4
-_LEVELLING = 0.3  # towards a bound, the slope is half the curvature or more; at a minimum it is next to none
+LEVELLING = 0.3  # towards a bound, the slope is half the curvature or more; at a minimum it is next to none
 _TRUSTED = 3  # times its doubt
 _SCALINGS, _GIVE_UP, _PASSES = 3, 4, 6
 
@@ -93,7 +93,7 @@ def measure(
         )
 
         own = xp.where(scaling, xp.diag(first) / xp.where(scaling, xp.diag(axes), 1) ** 2, last.curvature.own)
-        levelling = logarithmic & (xp.abs(grad) > _LEVELLING * xp.abs(own))
+        levelling = logarithmic & (xp.abs(grad) > LEVELLING * xp.abs(own))
         # A cost that reaches zero has no unit, and the steps must stay above the rounding of the point itself.
         scale = xp.maximum(unit, _RESOLVED() * (xp.abs(own) * xp.where(logarithmic, 1, x**2)).max())
         scale = xp.where(scale > 0, scale, 1)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,26 +12,44 @@ from jaxtyping import Array
 from jkf.filters import driver
 from jkf.filters.base import Filter
 from jkf.filters.verbs import as_filter
+from jkf.fitting.annealing import STAGES, loosened
 from jkf.fitting.assembly import best_fit
 from jkf.fitting.batches import Batches, as_records
 from jkf.fitting.constraints import Constraint
-from jkf.fitting.objectives import Objective, kind_of
+from jkf.fitting.goal import Goal
+from jkf.fitting.objectives import Objective
 from jkf.fitting.result import Fit
 from jkf.fitting.review import reviewed
-from jkf.fitting.solve import Settings
+from jkf.fitting.solve import GAUSS_NEWTON, Settings
 from jkf.fitting.space import Space
 from jkf.models.base import Model
-from jkf.models.varying import check_length
-from jkf.runtime.arrays import Numbers, float_type, is_traced, on_device, whole
+from jkf.models.varying import check_reach
+from jkf.runtime.arrays import Numbers, choice, float_type, is_traced, on_device, whole
 from jkf.runtime.control import namespace, tracing
 from jkf.runtime.labels import Labels, attached
 from jkf.runtime.mapping import uncommitted
 from jkf.runtime.packed import Packed, replaced
+from jkf.runtime.programs import Program, brief
 from jkf.runtime.progress import progress_bar
 from jkf.runtime.record import Record
 from jkf.runtime.warn import warn
 
 _LARGEST_HESSIAN = 100
+
+
+class Options(NamedTuple):
+    """How to search. Beside those of `fit`, a structure may ask for a verdict `by_information`, and add notes."""
+
+    optimizer: Any = None
+    starts: int | Sequence[Any] = 1
+    anneal: bool = False
+    max_steps: int = 3000
+    stderr: bool | None = None
+    progress: bool | None = None
+    by_information: bool = False
+    slow: float = 0.0  # the log-likelihood that Gauss-Newton must gain in ten steps to go on
+    remarks: tuple[str, ...] = ()
+    candidates: tuple[Any, ...] = ()
 
 
 def fit(
@@ -42,9 +60,11 @@ def fit(
     t: Numbers = None,
     *,
     objective: str | Callable[..., Array] = "likelihood",
-    optimizer: optax.GradientTransformation | None = None,
+    horizon: int = 1,
+    optimizer: optax.GradientTransformation | str | None = None,
     prior: Callable[[Any], Array] | None = None,
     starts: int | Sequence[Any] = 1,
+    anneal: bool = False,
     max_steps: int = 3000,
     stderr: bool | None = None,
     progress: bool | None = None,
@@ -53,45 +73,94 @@ def fit(
 
     Args:
         params: a pytree of starting values. Plain numbers are free; `Positive`, `Bounded`, `Covariance`, `Stable`
-            and `Fixed` constrain them. Or an earlier `Fit`, to go on from it with its constraints.
+            and `Fixed` constrain them, and `PerRecord` gives each record its own. Or an earlier `Fit`, to go on
+            from it with its constraints.
         y: the outputs, or a list of `Record`s.
-        objective: `"likelihood"`, `"innovations"`, or a function `(model, y, u, t)` to a cost for one record.
-        optimizer: any optax transformation, instead of L-BFGS.
+        objective: `"likelihood"`, `"innovations"`, `"simulation"`, or a function `(model, y, u, t)` to a cost for
+            one record.
+        horizon: how many samples ahead the predictions of `"innovations"` look.
+        optimizer: `"gauss-newton"` or any optax transformation, instead of L-BFGS.
         prior: a function from `params` to their log-density, which is added once.
         starts: how many starts to scatter around `params`, or a list of further ones shaped like it.
+        anneal: whether to add a start that is found with extra process noise, lowered in stages. It escapes the
+            local minima of a model that has little noise of its own.
         max_steps: the most evaluations of the objective from each start.
-        stderr: whether to give standard errors. By default, up to 100 parameters.
+        stderr: whether to give standard errors. By default, up to 100 parameters, and always for Gauss-Newton.
         progress: whether to show a bar. By default one appears after two seconds on a terminal or in a notebook.
     """
     if not callable(build):
         raise TypeError(f"build must be a function from params to a model, but is a {type(build).__name__}.")
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+    goal, earlier = Goal.of(objective, horizon, prior), attached(params) if isinstance(params, Fit) else None
+    options = checked(Options(optimizer, starts, anneal, max_steps, stderr, progress), goal)
+    return fitted(build, params, as_records(y, u, t, earlier or Labels()), goal, options)
+
+
+def checked(options: Options, goal: Goal) -> Options:
+    optimizer = options.optimizer
+    if isinstance(optimizer, str):
+        choice("optimizer, unless it is an optax transformation,", optimizer, GAUSS_NEWTON)
+        if goal.kind == "custom":
+            raise ValueError("optimizer is 'gauss-newton', which cannot see into a custom objective. Leave it out.")
+        optimizer = GAUSS_NEWTON
+    elif optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"optimizer must be an optax transformation, such as optax.adam(0.05), but is {optimizer!r}.")
     if float_type() is np.float32:
         _warn_of_float32()
-    earlier = attached(params) if isinstance(params, Fit) else None
-    kind, records = kind_of(objective, prior), as_records(y, u, t, earlier or Labels())
-    space, origin = _space_of(params)
-    first = _checked_start(build(space.start()), records)
-    batches = Batches(records, pad=kind != "custom" and not first.varying() and not is_traced((first, records)))
-    spaces, points = _starts(space, origin, starts)
-    objectives = uncommitted([Objective(kind, build, space, batches, objective, prior) for space in spaces])
+    return options._replace(optimizer=optimizer, max_steps=whole("max_steps", options.max_steps, 1))
 
-    wanted = space.size <= _LARGEST_HESSIAN if stderr is None else bool(stderr)
+
+def fitted(build: Any, params: Any, records: list[Record], goal: Goal, options: Options) -> Fit:
+    """`fit` for arguments that have been checked."""
+    space, origin = _space_of(params, len(records))
+    first = checked_start(build(space.of_record(space.start(), 0)), records)
+    batches = Batches(records, pad=goal.kind != "custom" and not first.varying() and not is_traced((first, records)))
+    spaces, points = _starts(space, origin, options.starts)
+    if options.anneal:
+        annealed: Any = origin
+        stage = options._replace(stderr=False, max_steps=min(options.max_steps, 200))
+        for share in STAGES:
+            loose = Goal("innovations", weights=goal.weights) if goal.kind != "likelihood" else goal
+            annealed = searched(loosened(build, share), [space], annealed[None], batches, loose, stage)._theta
+        spaces, points = spaces + [space] * (len(spaces) > 1), namespace(points, annealed).vstack([points, annealed])
+    result = searched(build, spaces, points, batches, goal, options)
+
+    if goal.kind != "likelihood" or goal.prior is not None:
+        space, theta = _space_of(result, len(records))
+        if (
+            goal.kind == "likelihood" and not is_traced(result) and not tracing()
+        ):  # which spares compiling the filter once more
+            value = np.asarray(brief(True)(Program(lambda theta: goal.prior(space.at(theta)), theta), theta))  # type: ignore[misc]
+            cost = np.asarray(result.cost) + value.astype(theta.dtype)
+        else:
+            cost = Objective(Goal(), build, space, batches)(theta)
+        result = replaced(result, log_likelihood=on_device(-namespace(cost).asarray(cost)))
+    return finished(result, build, first, records, options)
+
+
+def finished(result: Fit, build: Any, first: Filter, records: list[Record], options: Options) -> Fit:
+    """With its `build` and its notes, and reviewed. `first` is the filter at the start."""
+    diffuse = sum(_diffuse_states(first, record) for record in records)
+    result = replaced(result, _build=Packed(build), _diffuse=diffuse)
+    result = replaced(result, _remarks=options.remarks, _candidates=options.candidates)
+    return result if is_traced(result) else reviewed(result, first, records)
+
+
+def searched(build: Any, spaces: list[Space], points: Any, batches: Batches, goal: Goal, options: Options) -> Fit:
+    space, optimizer = spaces[0], options.optimizer
+    large = space.size > _LARGEST_HESSIAN
+    if large and space.records and optimizer is None and goal.kind != "custom":
+        optimizer = GAUSS_NEWTON  # whose work grows only in proportion to the records
+    informed = optimizer is GAUSS_NEWTON and (large or options.by_information)
+    objectives = uncommitted([Objective(goal, build, each, batches, optimizer is GAUSS_NEWTON) for each in spaces])
+
+    wanted = informed or not large if options.stderr is None else bool(options.stderr)
     # Beyond that size, the verdict measures only the coordinates that may lie on a plateau.
     bounded = np.flatnonzero(space.logarithmic)[:_LARGEST_HESSIAN]
-    measured = np.arange(space.size) if wanted or space.size <= _LARGEST_HESSIAN else np.union1d(bounded, [0])
+    measured = np.arange(space.size) if wanted or informed or not large else np.union1d(bounded, [0])
     traced = is_traced((objectives, points)) or tracing()
-    with progress_bar(False if traced else progress, "fit", " evaluations") as bar:
-        settings = Settings(space.logarithmic, measured, optimizer, whole("max_steps", max_steps, 1), bar)
-        result = best_fit(objectives, spaces, points, settings, wanted, traced)
-
-    if kind != "likelihood" or prior is not None:
-        space, theta = _space_of(result)
-        cost = Objective("likelihood", build, space, batches, None, None)(theta)
-        result = replaced(result, log_likelihood=on_device(-namespace(cost).asarray(cost)))
-    result = replaced(result, _build=Packed(build), _diffuse=sum(_diffuse_states(first, record) for record in records))
-    return result if is_traced(result) else reviewed(result, first, records)
+    with progress_bar(False if traced else options.progress, "fit", " evaluations") as bar:
+        settings = Settings(space.logarithmic, measured, optimizer, options.max_steps, bar, informed, options.slow)
+        return best_fit(objectives, spaces, points, settings, wanted, traced)
 
 
 @functools.cache
@@ -102,31 +171,36 @@ def _warn_of_float32() -> None:
     )
 
 
-def _space_of(params: Any) -> tuple[Space, Array]:
+def _space_of(params: Any, records: int) -> tuple[Space, Array]:
     """The space to search, and the coordinates of the start."""
     if isinstance(params, Fit):
         if params._space is None or params._theta is None:
             raise ValueError("params is a fit that was saved without its constraints. Wrap its params in them again.")
         if params.cost.ndim:
             raise ValueError("params holds several fits. Pick one, or vmap over them.")
+        if params._space.records not in (None, records):
+            raise ValueError(
+                f"params is a fit with values for {params._space.records} records, but y has {records}. "
+                "Pass the same records, or start anew."
+            )
         return params._space, params._theta
     if any(attached(leaf) for leaf in jax.tree.leaves(params, lambda node: isinstance(node, Constraint))):
         warn(
             "params holds the plain estimates of an earlier fit, so all are now free. "
             "To keep its constraints, pass the fit."
         )
-    space = Space(params)
+    space = Space(params, records)
     return space, space.origin()
 
 
-def _checked_start(built: Any, records: list[Record]) -> Filter:
+def checked_start(built: Any, records: list[Record]) -> Filter:
     """Raise here, while the starting values are concrete, what would be a NaN inside the search."""
     if not isinstance(built, Model | Filter):
         raise TypeError(f"build must return a model or a filter, but returned a {type(built).__name__}.")
     chosen = as_filter(built)
     for record in records:
         if (model := driver.model_of(chosen)) is not None:
-            check_length(model, len(record))
+            check_reach(model, len(record))
         driver.check_resume(chosen, None, record.t, len(record))
     if not is_traced(records) and all(np.isnan(record.y).all() for record in records):
         raise ValueError("y holds only NaN, so there is nothing to fit. Check how the data were read.")

@@ -12,41 +12,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jkf.filters import verbs
 from jkf.filters.score import has_score, score
 from jkf.filters.totals import log_likelihood_term, squared_innovation, summed
 from jkf.fitting.batches import Batches
+from jkf.fitting.expansion import Expansion
+from jkf.fitting.goal import SQUARED, Goal
 from jkf.fitting.space import Space
-from jkf.fitting.validity import covariances_of
-from jkf.runtime.arrays import choice, shape_error
+from jkf.fitting.validity import as_matrices, covariances_of
+from jkf.runtime.arrays import shape_error
 from jkf.runtime.compiling import staged, user_code
-from jkf.runtime.control import namespace
 from jkf.runtime.packed import Module, Packed
 from jkf.runtime.programs import Program, brief, call, hastily
-from jkf.runtime.record import Record
-
-_TERMS = {"likelihood": (log_likelihood_term, -1), "innovations": (squared_innovation, 1)}
-
-
-def kind_of(objective: Any, prior: Any) -> str:
-    if objective is verbs.log_likelihood or objective is verbs.innovation_cost:
-        objective = "likelihood" if objective is verbs.log_likelihood else "innovations"
-    kind = "custom" if callable(objective) else choice("objective, unless it is a function,", objective, *_TERMS)
-    if prior is not None and (kind == "innovations" or not callable(prior)):
-        raise ValueError(
-            "prior must be a function from params to a log-density, added to a likelihood. "
-            "To penalise the innovation cost, pass a function as objective."
-        )
-    return kind
-
-
-def unit_of(kind: str, value: Float[Array, ""], observations: Array | int) -> Float[Array, ""]:
-    """The change in an objective that weighs as much as one unit of log-likelihood."""
-    xp = namespace(value, observations)
-    return xp.ones_like(value) if kind == "likelihood" else 2 * xp.abs(value) / xp.maximum(observations, 1)
+from jkf.runtime.record import Record, Sample
 
 
 class _Built(NamedTuple):
@@ -59,48 +39,80 @@ class _Built(NamedTuple):
 
 
 class Objective(Module):
-    """The negative log-likelihood, the innovation cost or the user's own cost, less the log of a prior."""
+    """The negative log-likelihood, a squared cost or the user's own cost, less the log of a prior."""
 
     build: Program  # from coordinates to a `_Built`
     batches: Batches
+    expansion: Expansion | None  # for Gauss-Newton
     kind: str = eqx.field(static=True)
+    window: int = eqx.field(static=True)
+    _own: bool = eqx.field(static=True)  # whether each record has a filter of its own
     _split: bool = eqx.field(static=True)  # whether the filters run outside `build`
     direct: bool = eqx.field(static=True)  # whether the gradient has a closed form
 
-    def __init__(
-        self, kind: str, build: Callable[[Any], Any], space: Space, batches: Batches, custom: Any, prior: Any
-    ) -> None:
-        direct = []
+    def __init__(self, goal: Goal, build: Callable[[Any], Any], space: Space, batches: Batches, expand: bool = False):
+        direct, own, kind = [], bool(space.records), goal.kind
+
+        def penalty(theta: Array) -> Array:
+            return jnp.zeros(()) if goal.prior is None else -_scalar("prior", goal.prior(space.at(theta)))
+
+        def filters_of(params: Any, model: Any = None) -> list[Any]:
+            def one(i: Any, shapes: Sample) -> Packed:
+                return Packed(staged(goal.filter(build(space.of_record(params, i)) if own else model), shapes))
+
+            model = build(params) if model is None and not own else model
+            return [
+                (jax.vmap(functools.partial(one, shapes=shapes))(i) if own and i.ndim else one(i, shapes)).unpack()
+                for i, shapes in zip(batches.members, batches.shapes(), strict=True)
+            ]
 
         def built(theta: Array) -> _Built:
-            params = space.at(theta)
-            model, known = build(params), jnp.zeros(()) if prior is None else -_scalar("prior", prior(params))
+            params, known = space.at(theta), penalty(theta)
+
+            def model_for(i: Any) -> Any:
+                return build(space.of_record(params, i))
+
+            model = model_for(0)
             covariances = covariances_of(verbs.as_filter(model))
+            if own:
+                each = jax.vmap(lambda i: list(map(as_matrices, covariances_of(verbs.as_filter(model_for(i))))))
+                covariances = each(np.arange(space.records or 1))
             if kind == "custom":
-                costs = batches.map(lambda _: Partial(functools.partial(_custom, custom), model))
+                owners = batches.members if own else [model] * len(batches.members)
+                costs = batches.map(functools.partial(_custom, goal.custom, model_for if own else None), owners, own)
                 return _Built(Packed(None), known + sum(cost.sum() for cost in costs), None, covariances)
-            filters = [staged(verbs.as_filter(model), shapes) for shapes in batches.shapes()]
+            filters = filters_of(params, model)
             if not user_code(filters):
-                direct.append(kind == "likelihood" and has_score(filters[0], batches.longest()))
+                direct.append(kind == "likelihood" and has_score(goal.filter(model), batches.longest()))
                 return _Built(Packed(filters), known, None, covariances)
-            cost, terms = _cost(filters, batches, kind)  # The methods of a user's class belong to what is traced anew.
+            cost, terms = _cost(filters, batches, kind, own)  # The methods of a user's class are traced anew.
             return _Built(Packed(None), known + cost, terms, covariances)
 
         self.build, self.batches, self.kind = Program(built, space.origin()), batches, kind
-        self._split, self.direct = bool(direct), any(direct)
+        self._own, self._split, self.direct = own, bool(direct), any(direct)
+        self.window, self.expansion = goal.window(batches.longest()), None
+        if expand:
+            self.expansion = Expansion(
+                lambda theta: filters_of(space.at(theta)),
+                None if goal.prior is None else penalty,
+                space,
+                batches,
+                None if kind == "likelihood" else self.window,
+                self._split,
+            )
 
     def __call__(self, theta: Float[Array, " size"]) -> Float[Array, ""]:
         filters, known, *_ = call(self.build, theta)
-        return known + _value(filters, self.batches, self.kind)[0] if self._split else known
+        return known + _value(filters, self.batches, self.kind, self._own)[0] if self._split else known
 
     def evaluate(self, theta: Float[Array, " size"], outside: bool = False) -> tuple[Array, Array, Any]:
-        """The value, its gradient and the innovation cost's terms. `outside` promises that nothing is traced."""
+        """The value, its gradient and a squared cost's terms. `outside` promises that nothing is traced."""
         filters, _, terms, _ = self.built(theta, outside)
         cost, slopes, trusted = np.zeros((), theta.dtype), [], not self._split
         if outside and self.direct:
-            cost, slopes, trusted = _scored(filters, self.batches)
+            cost, slopes, trusted = _scored(filters, self.batches, self._own)
         if not trusted:
-            (cost, terms), slopes = _with_slopes(filters, self.batches, self.kind)
+            (cost, terms), slopes = _with_slopes(filters, self.batches, self.kind, self._own)
         return *_pulled(outside and self._split)(self.build, theta, cost, slopes), terms
 
     def built(self, theta: Float[Array, " size"], outside: bool) -> _Built:
@@ -113,32 +125,35 @@ def _scalar(name: str, value: Any) -> Float[Array, ""]:
     return jnp.asarray(value, float)
 
 
-def _custom(objective: Callable[..., Array], model: Any, record: Record) -> Float[Array, ""]:
+def _custom(objective: Any, model_for: Any, owner: Any, record: Record) -> Float[Array, ""]:
+    model = owner if model_for is None else model_for(owner)
     return _scalar("objective", objective(model, record.y, record.u, record.t))
 
 
-def _cost(filters: list[Any], batches: Batches, kind: str) -> tuple[Float[Array, ""], Any]:
-    (term, sign), each = _TERMS[kind], kind == "innovations"
-    parts = batches.map(lambda i: Partial(functools.partial(summed, term=term, each=each), filters[i]))
-    terms = jnp.concatenate([terms.ravel() for _, terms in parts]) if each else None
-    return sign * jnp.stack([value.sum() for value, _ in parts]).sum(), terms
+def _cost(filters: list[Any], batches: Batches, kind: str, own: bool) -> tuple[Float[Array, ""], Any]:
+    squared = kind in SQUARED
+    term = squared_innovation if squared else log_likelihood_term
+    parts = batches.map(functools.partial(summed, term=term, each=squared), filters, own)
+    total = jnp.stack([value.sum() for value, _ in parts]).sum()
+    return (total, jnp.concatenate([terms.ravel() for _, terms in parts])) if squared else (-total, None)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _value(filters: Packed, batches: Batches, kind: str) -> tuple[Float[Array, ""], Any]:
-    return _cost(filters.unpack(), batches, kind)
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _value(filters: Packed, batches: Batches, kind: str, own: bool) -> tuple[Float[Array, ""], Any]:
+    return _cost(filters.unpack(), batches, kind, own)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _with_slopes(filters: Packed, batches: Batches, kind: str) -> tuple[Any, list[Array]]:
-    value, slopes = eqx.filter_value_and_grad(lambda free: _cost(free.unpack(), batches, kind), has_aux=True)(filters)
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _with_slopes(filters: Packed, batches: Batches, kind: str, own: bool) -> tuple[Any, list[Array]]:
+    gradient = eqx.filter_value_and_grad(lambda free: _cost(free.unpack(), batches, kind, own), has_aux=True)
+    value, slopes = gradient(filters)
     return value, jax.tree.leaves(slopes)
 
 
-@jax.jit
-def _scored(filters: Packed, batches: Batches) -> tuple[Float[Array, ""], list[Array], Array]:
+@functools.partial(jax.jit, static_argnums=2)
+def _scored(filters: Packed, batches: Batches, own: bool) -> tuple[Float[Array, ""], list[Array], Array]:
     models = [filter.model for filter in filters.unpack()]
-    parts = batches.map(lambda i: Partial(score, models[i]))
+    parts = batches.map(score, models, own)
 
     cost = -jnp.stack([value.sum() for value, _, _ in parts]).sum()
     slopes = jax.tree.map(lambda one, many: -many.reshape(-1, *one.shape).sum(0), models, [part[1] for part in parts])

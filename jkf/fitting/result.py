@@ -1,17 +1,19 @@
-"""The result of a fit, and its printed table."""
+"""The result of a fit."""
 
-import textwrap
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jkf.fitting import summary
+from jkf.fitting.derived import Derived, derive
 from jkf.fitting.loop import Stop
 from jkf.fitting.space import Space
 from jkf.fitting.uncertainty import Uncertainty
+from jkf.fitting.whiteness import far_from_white
 from jkf.runtime.arrays import is_traced
 from jkf.runtime.control import namespace
 from jkf.runtime.labels import attach, attached
@@ -32,15 +34,15 @@ _MESSAGES = {
         "wrap variances in jkf.Positive, and matrices in jkf.Covariance"
     ),
 }
-_TITLES = {
-    "likelihood": "Maximum-likelihood fit",
-    "innovations": "Innovation-cost fit",
-    "custom": "Fit of a custom objective",
-}
-_ERRORS = {
-    "innovations": "Standard errors are sandwich estimates.",
-    "custom": "Standard errors hold only if the objective is a negative log-likelihood or log-posterior.",
-}
+
+
+class Form(Protocol):
+    """The `build` of a structure: a named tuple of its settings, so that a file can hold it."""
+
+    def __call__(self, params: Any) -> Any: ...
+
+    def described(self, fit: "Fit") -> tuple[str, list[summary.Table] | None]:
+        """A title for the printed fit, and tables to stand in place of the parameters."""
 
 
 class Context(NamedTuple):
@@ -48,6 +50,7 @@ class Context(NamedTuple):
 
     records: list[Record]
     model: Any
+    later: dict[str, Any]  # what is worked out when it is first asked for
 
 
 class Fit(Module):
@@ -78,6 +81,7 @@ class Fit(Module):
     _theta: Float[Array, " size"] | None = None
     _diffuse: int | None = eqx.field(static=True, default=None)  # states, over all records
     _remarks: tuple[str, ...] = eqx.field(static=True, default=())
+    _candidates: tuple[tuple[str, tuple[Any, ...]], ...] = eqx.field(static=True, default=())  # as columns
 
     @property
     def params(self) -> Any:
@@ -90,6 +94,34 @@ class Fit(Module):
     @property
     def model(self) -> Any:
         """`build(params)`. It is built on demand, because a model may hold closures that cannot leave a trace."""
+        context = getattr(self, "_context", None)
+        if context is not None and context.model is not None:
+            attach(context.model, attached(self))
+            return context.model
+        if self._records and self._form is None:
+            raise ValueError("this fit has a model for each record, because of PerRecord. Use fit.models.")
+        return self._built(self.params)
+
+    @property
+    def models(self) -> list[Any]:
+        """One model for each record."""
+        if not self._records or self._space is None:
+            context = getattr(self, "_context", None)
+            return [self.model] * (1 if context is None else len(context.records))
+        if self.cost.ndim:
+            raise ValueError("this holds several fits. Pick one, or vmap over them.")
+        return [self._built(self._space.of_record(self.params, i)) for i in range(self._records)]
+
+    @property
+    def _records(self) -> int | None:
+        return None if self._space is None else self._space.records
+
+    @property
+    def _form(self) -> Form | None:
+        build = None if self._build is None else self._build.unpack()
+        return build if hasattr(build, "described") else None
+
+    def _built(self, params: Any) -> Any:
         if self._build is None:
             raise ValueError(
                 "this fit was loaded without its model. Pass build to load_fit, or call build(fit.params)."
@@ -100,16 +132,30 @@ class Fit(Module):
 
         for _ in self.cost.shape:
             build = jax.vmap(build)
-        context = getattr(self, "_context", None)
-        model = build(self._build, self._params) if context is None or context.model is None else context.model
-        attach(model, attached(self))
+        attach(model := build(self._build, Packed(params)), attached(self))
         return model
 
     @property
     def cov(self) -> Float[Array, "entries entries"]:
         if self._uncertainty is None or self._uncertainty.cov is None:
             raise ValueError("this fit has no covariance: run it with stderr=True.")
-        return self._uncertainty.cov
+        return jax.device_put(self._uncertainty.shown())
+
+    @property
+    def candidates(self) -> Any:
+        """A DataFrame of the orders that `identify` tried, the best first."""
+        import pandas as pd
+
+        if not self._candidates:
+            raise AttributeError("this fit has no candidates: they come from jkf.identify.")
+        return pd.DataFrame(dict(self._candidates))
+
+    def derive(self, function: Callable[[Any], Any]) -> Derived:
+        """The `value` and the `stderr` of a function of `params`, which may return any pytree of real arrays.
+
+        The error is finite wherever the data fix the value, also if they do not fix the parameters in it.
+        """
+        return derive(self, function)
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -154,48 +200,22 @@ class Fit(Module):
     def _named(self, flags: Bool[Array, " entries"]) -> list[str]:
         return [name for name, flag in zip(self.names, np.asarray(flags), strict=True) if flag]
 
+    def _all_remarks(self) -> tuple[str, ...]:
+        """Those of the review, and one on the innovations, for which the filter is run only now."""
+        if (context := getattr(self, "_context", None)) is None or self.cost.ndim or not np.isfinite(self.cost):
+            return self._remarks
+        if "white" not in context.later and int(self._stop) != Stop.INVALID:
+            i = max(range(len(context.records)), key=lambda i: len(context.records[i]))
+            model = self._built(self._space.of_record(self.params, i)) if self._space and self._records else self.model
+            context.later["white"] = far_from_white(model, context.records[i], self._form is None)
+        return (*self._remarks, *filter(None, context.later.values()))
+
     def __repr__(self) -> str:
         if is_traced(self):
             return "Fit(traced)"
         if self.cost.ndim:
             return f"{self.cost.size} fits, of which {int(self.converged.sum())} converged"
-        sizes = f"{self.free_parameters} free parameter(s), {int(self.observations)} observations"
-        head = f"{_TITLES[self.objective]}: {sizes}"
-        figures = f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}"
-        if self.objective != "likelihood":
-            figures = f"objective {self.cost:.6g}   {figures}"
-        notes = (textwrap.fill(note, 100, subsequent_indent="  ") for note in self._notes())
-        return "\n".join([head, "", *self._table(), "", figures, *notes])
+        return summary.as_text(self)
 
-    def _table(self, longest: int = 60) -> list[str]:
-        errors = np.full(len(self.names), np.nan) if self._no_errors else np.sqrt(np.abs(np.diag(self.cov)))
-        remarks = dict.fromkeys(self.on_bound, "on a bound") | dict.fromkeys(self.unidentified, "not identifiable")
-        width = max(map(len, ("parameter", *self.names[:longest])))
-        rows = [f"{'parameter':<{width}}  {'estimate':>12}  {'std. error':>12}"]
-        for name, value, error, fixed in list(
-            zip(self.names, np.asarray(self.estimates), errors, self._fixed, strict=True)
-        )[:longest]:
-            shown = "-" if fixed or np.isnan(error) else f"{error:.4g}"
-            rows.append(
-                f"{name:<{width}}  {value:>12.6g}  {shown:>12}  {'fixed' if fixed else remarks.get(name, '')}".rstrip()
-            )
-        return rows + [f"... and {len(self.names) - longest} more"] * (len(self.names) > longest)
-
-    def _notes(self) -> list[str]:
-        notes = [f"After {int(self.steps)} evaluations, {self.message}."]
-        if len(self.start_costs) > 1:
-            reached = np.isclose(self.start_costs, self.cost, rtol=1e-6, atol=0).sum()
-            notes.append(f"{reached} of {len(self.start_costs)} starts reached this optimum.")
-        if self.on_bound:
-            notes.append(f"Warning: on a bound: {', '.join(self.on_bound)}. The other errors treat that as known.")
-        if self.unidentified:
-            notes.append(
-                f"Warning: not identifiable: the data cannot separate {', '.join(self.unidentified)}. "
-                "Hold one with jkf.Fixed, or write the model with fewer parameters."
-            )
-        notes += [f"Warning: {remark}" for remark in self._remarks]
-        if self._no_errors:
-            notes.append("No standard errors were computed; pass stderr=True for them.")
-        elif self.objective in _ERRORS:
-            notes.append(_ERRORS[self.objective])
-        return notes
+    def _repr_html_(self) -> str | None:
+        return None if is_traced(self) or self.cost.ndim else summary.as_html(self)

@@ -16,7 +16,7 @@ from jkf.runtime.arrays import SLACK
 from jkf.runtime.compiling import user_code
 from jkf.runtime.labels import Labels, attach
 from jkf.runtime.packed import replaced
-from jkf.runtime.record import Record
+from jkf.runtime.record import Record, spacing
 from jkf.runtime.warn import warn
 
 _LONG_GAP = 3  # missing samples in the diffuse start, from which the bias may reach a few parts in the record's length
@@ -30,23 +30,25 @@ class ConvergenceWarning(RuntimeWarning):
 def reviewed(fit: Fit, first: Filter, records: list[Record]) -> Fit:
     """Warn of all that is doubtful in a fit that started from the filter `first`, and let it remember its records."""
     model = None
+    space: Any = fit._space
     if int(fit._stop) != Stop.CONVERGED:
         warn(f"The fit has {fit.message}.", ConvergenceWarning)
     if int(fit._stop) not in (Stop.INVALID, Stop.BAD_START):
-        chosen = as_filter(model := fit.model)
-        fit = replaced(fit, _remarks=_remarks(model_of(chosen), model_of(first), records))
+        longest = max(range(len(records)), key=lambda i: len(records[i]))
+        model = None if fit._records else fit.model
+        chosen = as_filter(model or fit._built(space.of_record(fit.params, longest)))
+        fit = replaced(fit, _remarks=(*fit._remarks, *_remarks(model_of(chosen), model_of(first), records)))
         for remark in fit._remarks:
             warn(f"In this fit, {remark}")
         if needs_review(chosen):
-            run(chosen, max(records, key=len))
-    assert fit._space is not None
-    for constraint, leaf in zip(fit._space.constraints, fit._space.parts(fit.params), strict=True):
+            run(chosen, records[longest])
+    for constraint, leaf in zip(space.constraints, space.parts(fit.params), strict=True):
         if not isinstance(constraint, Free):
             attach(leaf, True)  # so that a fit which is given this estimate can say that its constraint is gone
     # A model of arrays alone is kept, so that it stays this fit's when what `build` reads has changed.
-    object.__setattr__(fit, "_context", Context(records, None if user_code(model) else model))
-    if any(columns := Labels(*records[0].labels[:2])):
-        attach(fit, columns)
+    object.__setattr__(fit, "_context", Context(records, None if user_code(model) else model, {}))
+    if any(labels := Labels(*records[0].labels[:2], interval=spacing(records[0]), identified=fit._form is not None)):
+        attach(fit, labels)
     return fit
 
 

@@ -7,6 +7,7 @@ all of it runs from Python, around compiled steps.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -15,13 +16,16 @@ from jaxtyping import Array, Bool, Float, Int
 from jkf.core.algebra import all_finite
 from jkf.core.tolerances import Tolerance
 from jkf.fitting.curvature import Curvature, measure
+from jkf.fitting.gauss_newton import Descent, Quadratic, descend
+from jkf.fitting.goal import unit_of
 from jkf.fitting.lbfgs import lbfgs
 from jkf.fitting.loop import Point, Stop, first_stop, guarded, minimise
-from jkf.fitting.objectives import Objective, unit_of
+from jkf.fitting.objectives import Objective
 from jkf.fitting.verdict import LONGEST_LOG_STEP, NEGLIGIBLE, close_enough, judge
-from jkf.runtime.control import repeat, select, unfused
+from jkf.runtime.control import namespace, repeat, select, unfused
 from jkf.runtime.programs import Program, call
 
+GAUSS_NEWTON = "gauss-newton"
 _ROUNDS = 20
 _AT_REST = Tolerance(0.33)  # of a logarithm, whose last step changes a standard error by thrice as large a share
 _OFF_THE_PLATEAU = 30.0  # about one over the root of the curvature where a walk from a bound ends
@@ -34,14 +38,17 @@ class Solution(NamedTuple):
     steps: Any
     curvature: Curvature
     on_bound: Bool[Array, " k"]
+    scatter: Float[Array, "k k"] | None = None  # of a squared cost's gradient along the axes, if the search found it
 
 
 class Settings(NamedTuple):
     logarithmic: np.ndarray
     measured: np.ndarray  # the coordinates whose curvature is measured: all, unless they are too many
-    optimizer: optax.GradientTransformation | None
+    optimizer: Any  # None for L-BFGS, GAUSS_NEWTON, or an optax transformation
     max_steps: int
     bar: Any
+    by_information: bool = False  # whether the Gauss-Newton matrix stands for the Hessian in the verdict
+    slow: float = 0.0
 
 
 class _Round(NamedTuple):
@@ -72,9 +79,11 @@ class Solver:
         return Point(theta, unfused(self.xp.asarray(value)), self.xp.asarray(grad))
 
     def solve(self, theta: Float[Array, " size"]) -> Solution:
-        optimizer, max_steps, bar = self.settings[2:]
+        optimizer, max_steps, bar = self.settings[2:5]
         if optimizer is None:
             return self._rounds(theta, max_steps, -np.inf, bar)
+        if optimizer is GAUSS_NEWTON:
+            return self._gauss_newton(theta, max_steps, bar)
         method: Any = guarded(optimizer, self.objective, self.negligible)
         if not self.traced:
             method = _compiled(method, theta)
@@ -86,7 +95,32 @@ class Solver:
         own = check._replace(theta=point.x, value=point.value, stop=stop)
         return select(confirmed, check, own)._replace(steps=steps)
 
-    def _rounds(self, theta: Array, max_steps: int, enough: Any, bar: Any) -> Solution:
+    def _gauss_newton(self, theta: Array, max_steps: int, bar: Any) -> Solution:
+        xp, objective, expansion = self.xp, self.objective, self.objective.expansion
+        assert expansion is not None
+        order = xp.asarray(expansion.order)
+
+        def evaluate(theta: Array, step: Array, _: Array) -> tuple[Array, Quadratic]:
+            theta = (theta + step[xp.argsort(order)]).astype(theta.dtype)
+            return theta, jax.tree.map(xp.asarray, expansion(theta, objective.batches, not self.traced))
+
+        def tolerance(value: Array) -> Array:
+            return close_enough(self.unit(value)) / (1000 if self.settings.by_information else 10) + slow(value)
+
+        def slow(value: Array) -> Array:
+            return self.settings.slow * self.unit(value)
+
+        start, logarithmic = (
+            Descent(theta, expansion.blank(theta), first_stop(), 0),
+            xp.asarray(self.settings.logarithmic),
+        )
+        found = descend(evaluate, start, logarithmic[order], tolerance, max_steps, self.traced, bar, slow)
+        if self.settings.by_information:
+            return informed(found, order, logarithmic, self.unit(found.at.value))
+        return self._rounds(found.point, max_steps, -np.inf, bar, found.steps)
+
+    def _rounds(self, theta: Array, max_steps: int, enough: Any, bar: Any, spent: Any = None) -> Solution:
+        """After `spent` steps of another search, the first round only judges their end."""
         xp, measured, logarithmic = self.xp, self.settings.measured, self.settings.logarithmic
         blank = Curvature.blank(theta[measured])
 
@@ -94,8 +128,9 @@ class Solver:
             best = last.best
             budget = max_steps - best.steps
             budget = xp.minimum(budget, 60 + 10 * len(theta)) if self.whole else budget
-            point, stop, steps = self._descend(last, budget, enough, bar)
-            steps, unit = best.steps + steps, self.unit(point.value)
+            judging = spent is not None and last.number == 0
+            point, stop, steps = self._descend(last, xp.where(judging, 1, budget), enough, bar)
+            steps, unit = best.steps + xp.where(judging, 0, steps), self.unit(point.value)
             margin = 100 * NEGLIGIBLE() * unit
             gained = point.value < best.value - margin / 10
 
@@ -134,7 +169,8 @@ class Solver:
                 going & (point.value >= enough),
             )
 
-        nothing = Solution(theta, theta.dtype.type(np.inf), first_stop(), np.int32(0), blank, blank.levelling)
+        begun = xp.asarray(0 if spent is None else spent, np.int32)
+        nothing = Solution(theta, theta.dtype.type(np.inf), first_stop(), begun, blank, blank.levelling)
         first = _Round(nothing, theta, blank.axes, 0, False, True)
         return repeat(self.traced, lambda last: last.going, another, first).best
 
@@ -167,6 +203,16 @@ class Solver:
             lambda grad: grad @ axes if self.whole else grad,
         )
         return point._replace(x=place(point.x)), stop, steps
+
+
+def informed(found: Descent, order: Any, logarithmic: Any, unit: Array) -> Solution:
+    """The end of a descent, judged by its own matrix, whose coordinates are in this `order`."""
+    xp = namespace(found, order, unit)
+    at, back = found.at.curvature(logarithmic[order], unit), xp.argsort(order)
+    axes, steps = at.axes[:, back], xp.asarray(found.steps, np.int32)
+    scatter = None if found.at.scatter is None else axes.T @ found.at.scatter.dense() @ axes
+    at = Curvature._make([axes[back], *(part[back] for part in at[1:6]), at.unit, at.finite])
+    return Solution(found.point, found.at.value, found.stop, steps, at, at.levelling, scatter)
 
 
 def _compiled(method: optax.GradientTransformationExtraArgs, x: Array) -> Any:

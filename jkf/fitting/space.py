@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jkf.fitting.constraints import Constraint, Fixed, Free
+from jkf.fitting.constraints import Constraint, Free, PerRecord, is_fixed
 from jkf.runtime.arrays import device, float_type, is_pandas, shape_error
 from jkf.runtime.control import namespace
 from jkf.runtime.packed import Module, Packed, replaced
@@ -18,7 +18,7 @@ def _is_constraint(node: Any) -> bool:
     return isinstance(node, Constraint)
 
 
-def _name(path: Any) -> str:
+def name_of(path: Any) -> str:
     parts = jax.tree_util.keystr(path, simple=True, separator=".")
     return parts if parts and not parts[0].isdigit() else "params" + jax.tree_util.keystr(path)
 
@@ -31,7 +31,7 @@ def _constrained(params: Any, scaled: bool = True) -> Any:
             return _constrained(node, scaled=False)
         # A module's plain Python numbers and integer arrays are its settings.
         numeric = (eqx.is_array_like(node) or is_pandas(node)) if scaled else eqx.is_inexact_array(node)
-        return Free(node, scaled, _name(path)) if numeric and not isinstance(node, bool) else node
+        return Free(node, scaled, name_of(path)) if numeric and not isinstance(node, bool) else node
 
     stop = (lambda node: isinstance(node, eqx.Module)) if scaled else _is_constraint
     return jax.tree_util.tree_map_with_path(wrap, params, is_leaf=stop)
@@ -45,11 +45,14 @@ class Space(Module):
     places: tuple[int, ...] = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, params: Any):
+    def __init__(self, params: Any, records: int | None = None):
         pairs, structure = jax.tree_util.tree_flatten_with_path(_constrained(params), is_leaf=_is_constraint)
         self.places = tuple(i for i, (_, leaf) in enumerate(pairs) if _is_constraint(leaf))
-        self.constraints = [pairs[i][1] for i in self.places]
-        self.names = tuple(_name(pairs[i][0]) for i in self.places)
+        self.names = tuple(name_of(pairs[i][0]) for i in self.places)
+        self.constraints = [
+            kind.spread(records, name) if records and isinstance(kind := pairs[i][1], PerRecord) else pairs[i][1]
+            for i, name in zip(self.places, self.names, strict=True)
+        ]
         self.frame = Packed(jax.tree.unflatten(structure, [0 if _is_constraint(leaf) else leaf for _, leaf in pairs]))
         if not self.constraints or not self.size:
             raise ValueError("params has nothing to fit: give at least one number that is not Fixed.")
@@ -57,9 +60,9 @@ class Space(Module):
     @classmethod
     def restored(cls, params: Any, kept: dict[str, tuple[Constraint, np.ndarray]]) -> tuple["Space | None", Any]:
         """The space and the point of a saved fit, from each name's constraint and coordinates, if it has them all."""
-        if not kept or not kept.keys() <= {_name(path) for path, _ in jax.tree.leaves_with_path(params)}:
+        if not kept or not kept.keys() <= {name_of(path) for path, _ in jax.tree.leaves_with_path(params)}:
             return None, None
-        space = cls(jax.tree.map_with_path(lambda path, leaf: kept.get(_name(path), (leaf,))[0], params))
+        space = cls(jax.tree.map_with_path(lambda path, leaf: kept.get(name_of(path), (leaf,))[0], params))
         if set(space.names) != kept.keys():
             return None, None
         return space, device(np.concatenate([kept[name][1] for name in space.names]))
@@ -71,6 +74,28 @@ class Space(Module):
     @property
     def size(self) -> int:
         return len(self.logarithmic)
+
+    @property
+    def records(self) -> int | None:
+        """Their number, if some parameter is one for each."""
+        return next((len(kind.value) for kind in self.constraints if isinstance(kind, PerRecord)), None)
+
+    def of_record(self, params: Any, i: Any) -> Any:
+        """The parameters that one record sees."""
+        if not self.records:
+            return params
+        pairs = zip(self.constraints, self.parts(params), strict=True)
+        return self.tree(
+            [namespace(part, i).asarray(part)[i] if isinstance(kind, PerRecord) else part for kind, part in pairs]
+        )
+
+    def columns(self) -> tuple[np.ndarray, np.ndarray]:
+        """The indexes of the coordinates that all records share, and a row of those of each record."""
+        count, shared, own = self.records or 1, [], []
+        for kind, part in zip(self.constraints, self.coordinates(np.arange(self.size)), strict=True):
+            own.append(np.array(np.split(part if isinstance(kind, PerRecord) else part[:0], count)))
+            shared.append(part[:0] if isinstance(kind, PerRecord) else part)
+        return np.concatenate(shared), np.concatenate(own, 1)
 
     def origin(self) -> Float[Array, " size"]:
         parts = [constraint.origin() for constraint in self.constraints]
@@ -118,9 +143,7 @@ class Space(Module):
         )
 
     def fixed(self) -> tuple[bool, ...]:
-        return tuple(
-            isinstance(constraint, Fixed) for constraint in self.constraints for _ in range(constraint.value.size)
-        )
+        return tuple(is_fixed(constraint) for constraint in self.constraints for _ in range(constraint.value.size))
 
     def restarted(self, params: Any) -> "Space":
         """The same constraints, started at the values in `params`. Fixed values stay as they are."""
@@ -130,7 +153,7 @@ class Space(Module):
             raise ValueError(f"each of starts must have the structure of params, but: {error}") from None
         constraints = []
         for name, old, node in zip(self.names, self.constraints, nodes, strict=True):
-            new = old if isinstance(old, Fixed) else old.restarted(node.value if _is_constraint(node) else node)
+            new = old if is_fixed(old) else old.restarted(node.value if _is_constraint(node) else node)
             if new.value.shape != old.value.shape:
                 raise shape_error(f"{name} in starts", new.value.shape, old.value.shape, "match params")
             constraints.append(new)

@@ -6,24 +6,43 @@ from jaxtyping import Array, Bool, Float
 
 from jkf.fitting.loop import Stop
 from jkf.fitting.solve import Solution
+from jkf.runtime.arrays import is_traced
 from jkf.runtime.control import namespace
 
 _INVOLVED = 1e-5  # of a parameter's square: the share in a flat direction from which the data do not fix it
 
 
 class Uncertainty(NamedTuple):
-    """For each entry of the parameters. `cov` is NaN where it would mislead, and None if it was not asked for."""
+    """For each entry of the parameters. `cov` is None if it was not asked for, and NaN away from a minimum.
+
+    It leaves out the directions that are `flat` or press on a bound. `sizes` are the squares of the entries in the
+    units in which those directions have the length one.
+    """
 
     cov: Any
     on_bound: Bool[Array, " entries"]
     unidentified: Bool[Array, " entries"]
+    flat: Float[Array, "entries directions"] | None = None
+    sizes: Float[Array, " entries"] | None = None
+
+    def shown(self) -> Float[Array, "entries entries"]:
+        """The covariance, with NaN where a number would mislead."""
+        xp = namespace(self)
+        void = xp.asarray(self.on_bound) | xp.asarray(self.unidentified)
+        return xp.where(void[..., None] | void[..., None, :], xp.nan, self.cov)
+
+
+def depends_on_flat(
+    slopes: Float[Array, "values directions"], sizes: Float[Array, " values"]
+) -> Bool[Array, " values"]:
+    return (slopes**2).sum(1) > _INVOLVED * sizes
 
 
 def uncertainty(
-    solution: Solution, hessian: Float[Array, "k k"], jacobian: Float[Array, "entries k"], scores: Any, wanted: bool
+    solution: Solution, hessian: Float[Array, "k k"], jacobian: Float[Array, "entries k"], wanted: bool
 ) -> Uncertainty:
-    """The inverse observed information, or with the samples' `scores` along the axes the sandwich (White, 1982)."""
-    xp, at = namespace(solution, hessian, jacobian, scores), solution.curvature
+    """The inverse observed information, or with the gradient's `scatter` along the axes the sandwich (White, 1982)."""
+    xp, at, scatter = namespace(solution, hessian, jacobian), solution.curvature, solution.scatter
     # Away from a minimum the Hessian measures no uncertainty, and tells nothing of bounds.
     valid = solution.stop == int(Stop.CONVERGED)
     on_bound = valid & ((jacobian != 0) & solution.on_bound).any(1)
@@ -31,7 +50,8 @@ def uncertainty(
     # Shares are taken in units in which each coordinate alone has the curvature one.
     units = xp.sqrt(xp.where(at.own != 0, xp.abs(at.own), 1))
     flat = xp.where(at.curved | solution.on_bound, 0, at.axes / xp.linalg.norm(units[:, None] * at.axes, axis=0))
-    unidentified = valid & ~on_bound & (((jacobian @ flat) ** 2).sum(1) > _INVOLVED * ((jacobian / units) ** 2).sum(1))
+    flat, sizes = jacobian @ (flat if is_traced(flat) else flat[:, flat.any(0)]), ((jacobian / units) ** 2).sum(1)
+    unidentified = valid & ~on_bound & depends_on_flat(flat, sizes)
     if not wanted:
         return Uncertainty(None, on_bound, unidentified)
 
@@ -39,8 +59,8 @@ def uncertainty(
     whitened = xp.where(
         at.curved[:, None] & at.curved, (hessian + hessian.T) / 2 * xp.outer(scale, scale), xp.eye(len(scale))
     )
-    inverse = xp.linalg.inv(whitened) * xp.outer(scale, scale)
+    # Along conjugate axes the Hessian is diagonal. Only its derivatives are not.
+    inverse = (xp.linalg.inv(whitened) if is_traced(whitened) else xp.eye(len(scale))) * xp.outer(scale, scale)
     loadings = jacobian @ at.axes
-    cov = loadings @ (inverse if scores is None else inverse @ (scores @ scores.T) @ inverse) @ loadings.T
-    void = ~valid | on_bound | unidentified
-    return Uncertainty(xp.where(void[:, None] | void, xp.nan, cov), on_bound, unidentified)
+    cov = loadings @ (inverse if scatter is None else inverse @ scatter @ inverse) @ loadings.T
+    return Uncertainty(xp.where(valid, cov, xp.nan).astype(jacobian.dtype), on_bound, unidentified, flat, sizes)

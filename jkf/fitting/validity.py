@@ -3,11 +3,13 @@
 from typing import Any
 
 import jax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jkf.filters.driver import model_of
 from jkf.models.initial import Diffuse
 from jkf.models.linear import LinearModel
+from jkf.models.matrices import joint_noise
+from jkf.models.nonlinear import NonlinearModel
 from jkf.runtime.arrays import SLACK, is_traced
 from jkf.runtime.control import namespace
 
@@ -18,11 +20,15 @@ def covariances_of(filter: Any) -> list[Any]:
     initial = getattr(model, "initial", None)
     initial = initial.rest if isinstance(initial, Diffuse) else initial
     found = [getattr(model, "Q", None), getattr(model, "_R", None), getattr(initial, "cov", None)]
-    if isinstance(model, LinearModel) and model.S is not None:
-        found.append(model.joint_noise())
-    elif found[1] is None:
-        found.append(getattr(model, "R", None))
+    found[1] = getattr(model, "R", None) if found[1] is None else found[1]
+    if isinstance(model, LinearModel | NonlinearModel) and model.S is not None:
+        found.append(joint_noise(found[0], found[1], model.S))
     return [cov for cov in found if hasattr(cov, "ndim")]
+
+
+def as_matrices(cov: Array) -> Float[Array, "... n n"]:
+    """Variances as matrices of one entry, which stay what they are when they are stacked."""
+    return cov if cov.ndim >= 2 else cov[..., None, None]
 
 
 def is_valid(covariances: list[Any]) -> Bool[Array, ""]:

@@ -13,8 +13,8 @@ from jkf.core.channels import masked
 from jkf.core.tolerances import ROUNDING
 from jkf.filters.state import FilterState
 from jkf.filters.totals import accumulate, log_likelihood_term, scored, squared_innovation
+from jkf.fitting.goal import unit_of
 from jkf.fitting.implicit import argmin
-from jkf.fitting.objectives import unit_of
 from jkf.models.linear import LinearModel
 from jkf.models.regression import RegressionModel
 from jkf.models.varying import entries

@@ -1,0 +1,122 @@
+"""A fit in words and tables, for a terminal and for a notebook."""
+
+import html
+import textwrap
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_TITLES = {
+    "likelihood": "Maximum-likelihood fit",
+    "innovations": "Innovation-cost fit",
+    "simulation": "Simulation-error fit",
+    "custom": "Fit of a custom objective",
+}
+_ERRORS = {
+    "innovations": "Standard errors are sandwich estimates.",
+    "simulation": "Standard errors are sandwich estimates.",
+    "custom": "Standard errors hold only if the objective is a negative log-likelihood or log-posterior.",
+}
+_MOST_ROWS, _MOST_CANDIDATES, _MOST_NAMES = 60, 6, 12
+
+
+class Table(NamedTuple):
+    """Cells of text. The first column and one without a heading stand to the left."""
+
+    head: tuple[str, ...]
+    rows: list[Any]
+
+    def _shown(self) -> tuple[list[tuple[str, ...]], list[str]]:
+        more = len(self.rows) - _MOST_ROWS
+        return self.rows[:_MOST_ROWS], [f"... and {more} more"] * (more > 0)
+
+    def text(self) -> str:
+        rows, more = self._shown()
+        widths = [max(map(len, column)) for column in zip(self.head, *rows, strict=True)]
+
+        def cell(j: int, text: str) -> str:
+            return text.rjust(max(widths[j], 12)) if j and self.head[j] else text.ljust(widths[j])
+
+        return "\n".join(["  ".join(map(cell, range(len(row)), row)).rstrip() for row in (self.head, *rows)] + more)
+
+    def html(self) -> str:
+        rows, more = self._shown()
+
+        def line(cells: Any, tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+        body = "".join(line(row, "td") for row in rows + [(text,) for text in more])
+        return f"<table><thead>{line(self.head, 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+def with_error(value: float, error: float) -> tuple[str, str]:
+    return f"{value:.6g}", "-" if np.isnan(error) else f"{error:.4g}"
+
+
+def as_text(fit: Any) -> str:
+    head, tables, figures, notes = _parts(fit)
+    notes = [textwrap.fill(note, 100, subsequent_indent="  ") for note in notes]
+    return "\n\n".join([head, *(table.text() for table in tables), "\n".join([figures, *notes])])
+
+
+def as_html(fit: Any) -> str:
+    head, tables, figures, notes = _parts(fit)
+    lines = "<br>".join(map(html.escape, [figures.replace("   ", ", "), *notes]))
+    return f"<p><b>{html.escape(head)}</b></p>{''.join(table.html() for table in tables)}<p>{lines}</p>"
+
+
+def _parts(fit: Any) -> tuple[str, list[Table], str, list[str]]:
+    head = f"{_TITLES[fit.objective]}: {fit.free_parameters} free parameter(s), {int(fit.observations)} observations"
+    title, tables = ("", None) if fit._form is None else fit._form.described(fit)
+    figures = f"log-likelihood {fit.log_likelihood:.4f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}"
+    if fit.objective != "likelihood":
+        figures = f"objective {fit.cost:.6g}   {figures}"
+    notes = _notes(fit, tables is None)
+    return f"{title}\n{head}".lstrip(), [*(tables or [parameters(fit)]), *_candidates(fit)], figures, notes
+
+
+def parameters(fit: Any) -> Table:
+    errors = np.full(len(fit.names), np.nan) if fit._no_errors else np.sqrt(np.abs(np.diag(fit.cov)))
+    remarks = dict.fromkeys(fit.on_bound, "on a bound") | dict.fromkeys(fit.unidentified, "not identifiable")
+    rows = [
+        (name, *with_error(value, np.nan if fixed else error), "fixed" if fixed else remarks.get(name, ""))
+        for name, value, error, fixed in zip(fit.names, np.asarray(fit.estimates), errors, fit._fixed, strict=True)
+    ]
+    return Table(("parameter", "estimate", "std. error", ""), rows)
+
+
+def _candidates(fit: Any) -> list[Table]:
+    columns = dict(fit._candidates)
+    if len(chosen := columns.pop("chosen", ())) < 2:
+        return []
+    rows = [
+        (*(f"{value:.6g}" if isinstance(value, float) else str(value) for value in row), "chosen" * picked)
+        for *row, picked in zip(*columns.values(), chosen, strict=True)
+    ]
+    head = f"best of {len(rows)} candidates" if len(rows) > _MOST_CANDIDATES else "candidates"
+    return [Table((head, *columns, ""), [(f"{i + 1}.", *row) for i, row in enumerate(rows[:_MOST_CANDIDATES])])]
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:_MOST_NAMES]) + f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)
+
+
+def _notes(fit: Any, entries_shown: bool) -> list[str]:
+    notes = [f"After {int(fit.steps)} evaluations, {fit.message}."]
+    if len(fit.start_costs) > 1:
+        reached = np.isclose(fit.start_costs, fit.cost, rtol=1e-6, atol=0).sum()
+        notes.append(f"{reached} of {len(fit.start_costs)} starts reached this optimum.")
+    if fit.on_bound:
+        notes.append(f"Warning: on a bound: {_listed(fit.on_bound)}. The other errors treat that as known.")
+    if fit.unidentified and entries_shown:
+        remedy = "Hold one with jkf.Fixed, or write the model with fewer parameters."
+        notes.append(
+            f"Warning: not identifiable: the data cannot separate {_listed(fit.unidentified)}. "
+            + (remedy if fit._form is None else "Lower the orders.")
+        )
+    notes += [f"Warning: {remark}" for remark in fit._all_remarks()]
+    if fit._no_errors:
+        notes.append("No standard errors were computed; pass stderr=True for them.")
+    elif fit.objective in _ERRORS:
+        notes.append(_ERRORS[fit.objective])
+    return notes
