@@ -44,7 +44,7 @@ def _comparable(fits: list[Fit]) -> np.ndarray:
     if None in lengths or len(lengths) > 1 or not all(np.isfinite(fit.log_likelihood) for fit in fits):
         return _per_observation(fits)
     runs = [
-        [driver.run(as_filter(fit.model), record).estimates for record in fit._context.records]  # type: ignore[attr-defined]
+        [driver.run(as_filter(model), record).estimates for model, record in zip(fit.models, fit._context.records)]  # type: ignore[attr-defined]  # noqa: B905
         for fit in fits
     ]
     used_up = np.any([np.concatenate([_used_up(run) for run in own]) for own in runs], 0)

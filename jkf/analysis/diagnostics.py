@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jkf.analysis.consistency import whitened
 from jkf.filters import driver
 from jkf.filters.base import Filter
-from jkf.filters.verbs import paired
+from jkf.filters.verbs import each_paired
 from jkf.models.base import Model
 from jkf.runtime.arrays import Numbers, whole
 from jkf.runtime.control import namespace
@@ -70,18 +70,20 @@ def standardized_innovations(result: Any) -> Float[Array, "T p"]:
 def diagnose(
     model: Model | Filter, y: Numbers, u: Numbers = None, t: Numbers = None, *, lags: int | None = None, fitted: int = 0
 ) -> Diagnostics:
-    """Filter a record and test its standardised innovations.
+    """Filter a record, or a list of them, and test the standardised innovations.
 
     Args:
         lags: how far back to look; by default the root of the number of innovations, and at most 40.
         fitted: the number of parameters of the noise that were fitted to this record, which the test of whiteness
             loses as degrees of freedom.
     """
-    chosen, record = paired(model, y, u, t)
-    result = driver.run(chosen, record)
-    if int(result.first_bad_step) >= 0:
-        raise ValueError(f"model turns non-finite at step {result.first_bad_step}, so there is nothing to test.")
-    z = np.asarray(standardized_innovations(result), float)
+    pairs, parts = each_paired(model, y, u, t), []
+    for chosen, record in pairs:
+        result = driver.run(chosen, record)
+        if int(result.first_bad_step) >= 0:
+            raise ValueError(f"model turns non-finite at step {result.first_bad_step}, so there is nothing to test.")
+        parts.append(np.asarray(standardized_innovations(result), float))
+    z, ends = np.concatenate(parts), np.cumsum(list(map(len, parts)))[:-1]
     n = (~np.isnan(z)).sum(0)
     lags = int(np.clip(n.min() ** 0.5, 1, 40)) if lags is None else whole("lags", lags, 1)
     if not whole("fitted", fitted, 0) < lags < n.min():
@@ -89,16 +91,19 @@ def diagnose(
 
     centred, variance = np.nan_to_num(z - np.nanmean(z, 0)), np.nanvar(z, 0)
     skewness, kurtosis = ((centred**order).sum(0) / n / variance ** (order / 2) for order in (3, 4))
-    products, pairs = np.stack([_lagged_sums(column, lags) for column in z.T], axis=-1)
+    products, counts = np.stack([_lagged_sums(column, lags, ends) for column in z.T], axis=-1)
     autocorrelation = products / (n * variance)
     # Across gaps, the number of pairs at a lag stands where the textbook has n − lag.
-    statistic = n * (n + 2) * (autocorrelation**2 / pairs.clip(1)).sum(0)
-    whiteness = ChiSquare(statistic, ((pairs > 0).sum(0) - fitted).clip(0))
+    statistic = n * (n + 2) * (autocorrelation**2 / counts.clip(1)).sum(0)
+    whiteness = ChiSquare(statistic, ((counts > 0).sum(0) - fitted).clip(0))
     normality = ChiSquare(n * (skewness**2 / 6 + (kurtosis - 3) ** 2 / 24), np.full(len(n), 2))
     cross = independence = None
     if record.u is not None:
-        inputs = np.asarray(record.u, float).reshape(len(z), -1)
-        cross, *test = map(np.array, zip(*(_against(column, inputs, lags) for column in z.T), strict=True))
+        inputs = np.concatenate([np.asarray(record.u, float).reshape(len(record), -1) for _, record in pairs])
+        late = np.concatenate([np.arange(len(part)) >= lags for part in parts])
+        cross, *test = map(
+            np.array, zip(*(_against(np.where(late, column, np.nan), inputs, lags) for column in z.T), strict=True)
+        )
         independence = ChiSquare(*test)
     return Diagnostics(z, variance, skewness, kurtosis, autocorrelation.T, cross, whiteness, normality, independence)
 
@@ -108,11 +113,12 @@ def sampling_interval(z: Float[np.ndarray, " T"]) -> int:
     return int(np.quantile(np.diff(np.flatnonzero(~np.isnan(z))), 0.5, method="lower"))
 
 
-def _lagged_sums(z: Float[np.ndarray, " T"], lags: int) -> Float[np.ndarray, "2 lags"]:
+def _lagged_sums(z: Float[np.ndarray, " T"], lags: int, ends: np.ndarray) -> Float[np.ndarray, "2 lags"]:
     """The sum of centred products at each lag, and their number. A lag is one sampling interval of this channel."""
     rows = np.flatnonzero(~np.isnan(z))
     # A lost sample keeps its place, since closing the gap would smear a season over several lags.
     ticks = np.r_[0, np.rint(np.diff(rows) / sampling_interval(z)).clip(1).cumsum()].astype(int)
+    ticks += lags * np.searchsorted(ends, rows, "right")  # No product joins two records.
     series = np.zeros((2, ticks[-1] + 1))
     series[0, ticks], series[1, ticks] = z[rows] - z[rows].mean(), 1
     return np.stack([(series[:, lag:] * series[:, :-lag]).sum(1) for lag in range(1, lags + 1)], axis=1)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jkf.fitting.constraints import Covariance, Stable
+from jkf.fitting.constraints import Covariance, PerRecord, Stable
 from jkf.fitting.fit import fit
 from jkf.fitting.result import Fit
 from jkf.fitting.space import Space
@@ -72,17 +72,15 @@ def profile_likelihood(
     values: Numbers,
 ) -> Profile:
     """Hold the parameter `name`, as a fit prints it, at each of the `values`, and fit the others."""
-    space, values = (
-        params._space if isinstance(params, Fit) and params._space else Space(params),
-        vector("values", values, None, "point"),
-    )
+    space = params._space if isinstance(params, Fit) and params._space else Space(params, 1)
+    values = vector("values", values, None, "point")
     entries = [
         (place, i, kind)
         for place, kind in zip(space.places, space.constraints, strict=True)
         for i in range(kind.value.size)
     ]
     leaf, entry, kind = entries[space.labels().index(choice("name", name, *space.labels()))]
-    if isinstance(kind, Covariance | Stable):
+    if isinstance(kind, Covariance | Stable | PerRecord):
         raise ValueError(
             f"{name} belongs to a {type(kind).__name__}, whose entries cannot be held one by one. Build it from parts."
         )

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jkf.filters import driver
 from jkf.filters.base import Filter
-from jkf.filters.verbs import as_filter, paired
+from jkf.filters.verbs import as_filter, each_paired, predicted
 from jkf.models.base import Model, innovation
 from jkf.runtime.arrays import Numbers, device, whole
 from jkf.runtime.compiling import compiled
@@ -25,57 +25,100 @@ class Accuracy(NamedTuple):
     percent: Float[np.ndarray, " p"]
 
 
-class Score(NamedTuple):
-    """For the samples from `start` on. `prediction` looks one step ahead; `simulation` sees none of their outputs."""
-
+class _Figures(NamedTuple):
     prediction: Accuracy
     simulation: Accuracy
     log_likelihood: float
     start: int
+
+
+class Score(_Figures):
+    """For the samples from `start` on. `prediction` looks `horizon` steps ahead; `simulation` sees none of them."""
+
+    horizon: int = 1
+    measured: Any = None
+    names: Any = None
+    axis: Any = None  # what to plot against
 
     def __repr__(self) -> str:
         def line(name: str, accuracy: Accuracy) -> str:
             pairs = zip(accuracy.rmse, accuracy.percent, strict=True)
             return f"{name:<21}" + ";  ".join(f"RMS error {rmse:.4g}, fit {percent:.1f} %" for rmse, percent in pairs)
 
-        return f"{line('one-step prediction', self.prediction)}\n{line('simulation', self.simulation)}"
+        steps = "one" if self.horizon == 1 else self.horizon
+        return f"{line(f'{steps}-step prediction', self.prediction)}\n{line('simulation', self.simulation)}"
+
+
+class _Rows(NamedTuple):
+    y: np.ndarray
+    predicted: np.ndarray
+    innovation: np.ndarray
+    simulated: np.ndarray
+    missed: np.ndarray
+    log_likelihood: np.ndarray
 
 
 def score(
-    model: Model | Filter, y: Numbers, u: Numbers = None, t: Numbers = None, *, start: int | None = None
+    model: Model | Filter,
+    y: Numbers,
+    u: Numbers = None,
+    t: Numbers = None,
+    *,
+    start: int | None = None,
+    horizon: int = 1,
 ) -> Score:
     """Judge a model on the samples from `start` on, such as those held out of its fit.
 
     Earlier samples only set the state. By default they are the fewest that a diffuse start needs, or none. Where
     `y` is missing, `prediction.output` is NaN. The simulation starts from the model's default filter, run on the
-    earlier samples that no gate has left out.
+    earlier samples that no gate has left out. Of several records, the scored samples are put end to end.
     """
-    chosen, record = paired(model, y, u, t)
-    if (source := driver.model_of(chosen)) is None:
-        raise TypeError(f"{type(chosen).__name__} holds no model to simulate. Pass a model.")
-    result, y = driver.run(chosen, record), np.asarray(record.y)
-    least = int(np.isinf(getattr(result, "predicted_cov", np.zeros((1, 1, 1)))).any((1, 2)).sum())
-    start = least if start is None else start
-    if np.isnan(y[whole("start", start, 0) :]).all():
-        raise ValueError(f"start is {start}, which leaves none of the {len(y)} samples to score. Lower it.")
+    pairs, horizon = each_paired(model, y, u, t), whole("horizon", horizon, 1)
+    if driver.model_of(pairs[0][0]) is None:
+        raise TypeError(f"{type(pairs[0][0]).__name__} holds no model to simulate. Pass a model.")
+    results = [driver.run(*pair) for pair in pairs]
+    least = max(int(np.isinf(getattr(run, "predicted_cov", np.zeros((1, 1, 1)))).any((1, 2)).sum()) for run in results)
+    least += (horizon - 1) * bool(least)
+    start = least if start is None else whole("start", start, 0)
+    if all(np.isnan(np.asarray(record.y)[start:]).all() for _, record in pairs):
+        longest = max(len(record) for _, record in pairs)
+        raise ValueError(f"start is {start}, which leaves none of the {longest} samples to score. Lower it.")
     if start < least:
         warn(f"start is {start}, but the diffuse start needs {least} sample(s), so a mere guess is scored. Raise it.")
+    parts = [_rows(*pair, result, start, horizon) for pair, result in zip(pairs, results, strict=True)]
+    rows = _Rows(*(np.concatenate([column[start:] for column in columns]) for columns in zip(*parts, strict=True)))
+
+    def accuracy(output: np.ndarray, errors: np.ndarray) -> Accuracy:
+        rmse = np.sqrt(np.ma.masked_array(errors**2, np.isnan(rows.y)).mean(0))
+        percent = 100 * (1 - rmse / np.ma.masked_invalid(rows.y).std(0))
+        return Accuracy(output, rmse.filled(np.nan), percent.filled(np.nan))
+
+    figures = accuracy(rows.predicted, rows.innovation), accuracy(rows.simulated, rows.missed)
+    found, record = Score(*figures, float(rows.log_likelihood.sum()), start), pairs[0][1]
+    found.horizon, found.measured, found.names = horizon, rows.y, record.labels.y
+    found.axis = start + np.arange(len(rows.y))
+    if len(pairs) == 1 and (axis := record.labels.index if record.t is None else record.t) is not None:
+        dated = getattr(record.labels.index, "dtype", np.dtype(float)).kind == "M"
+        found.axis = np.asarray(record.labels.index if dated else axis)[start:]
+    return found
+
+
+def _rows(chosen: Filter, record: Record, result: Any, start: int, horizon: int) -> _Rows:
+    source: Any = driver.model_of(chosen)
+    y = np.asarray(record.y)
+
+    def errors(outputs: np.ndarray) -> np.ndarray:
+        if type(source).difference is Model.difference:
+            return y - outputs
+        wrapped = jax.vmap(lambda *pair: innovation(source, *pair)[0])(y, outputs)
+        return np.where(np.isnan(y - outputs), np.nan, wrapped)
+
     # A simulation is the filter's prediction once the outputs are hidden from it.
     hidden = (np.arange(len(y))[:, None] >= start) | np.asarray(getattr(result.estimates, "gated", False))
     blind = replaced(record, y=device(np.where(hidden, np.nan, y)))
-    simulated = np.asarray(driver.padded(_predicted, as_filter(source), blind))[start : len(y)]
-    missed = y[start:] - simulated
-    if type(source).difference is not Model.difference:  # whose outputs may wrap around
-        differences = jax.vmap(lambda *pair: innovation(source, *pair)[0])(y[start:], simulated)
-        missed = np.where(np.isnan(missed), np.nan, differences)
-
-    def accuracy(output: Any, errors: np.ndarray) -> Accuracy:
-        rmse = np.sqrt(np.ma.masked_array(errors**2, np.isnan(y[start:])).mean(0))
-        percent = 100 * (1 - rmse / np.ma.masked_invalid(y[start:]).std(0))
-        return Accuracy(np.asarray(output), rmse.filled(np.nan), percent.filled(np.nan))
-
-    z, terms = np.asarray(result.innovation)[start:], np.asarray(result.estimates.log_likelihood)[start:]
-    return Score(accuracy(y[start:] - z, z), accuracy(simulated, missed), float(terms.sum()), start)
+    simulated = np.asarray(driver.padded(_predicted, as_filter(source), blind))[: len(y)]
+    z = np.asarray(result.innovation) if horizon == 1 else errors(np.asarray(predicted(chosen, record, horizon).mean))
+    return _Rows(y, y - z, z, simulated, errors(simulated), np.asarray(result.estimates.log_likelihood))
 
 
 def _predicted(filter: Any, record: Record) -> Float[Array, "T p"]:

@@ -1,0 +1,135 @@
+"""The search for the best predictor of each order, and for the best order."""
+
+import contextlib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from jkf.fitting.gauss_newton import Descent, Quadratic, descend
+from jkf.fitting.loop import Stop, first_stop
+from jkf.identification.modes import with_mode
+from jkf.identification.prediction_error import Errors, PredictionError
+from jkf.identification.predictor import Predictor, stabilised
+from jkf.identification.sensitivities import expanded
+from jkf.identification.structure import criterion
+from jkf.identification.subspace import Subspace
+
+FINE, ROUGH = 1e-4, 0.05
+"""The log-likelihood that a search may leave: at its end, and where it only compares starts or orders."""
+
+_TRIAL = 12  # steps, after which starts are compared
+_AMPLE = 1e8  # operations in a step, up to which more starts cost little
+_MUCH = 0.25  # of log-likelihood in each value: a loss by which the errors grow by a third
+_PROMISING = 0.15  # of what was cut off: the gain of a new mode, before it is refined, that may well exceed that
+_MOST_EXCHANGES = 6
+_PATIENCE = 3  # orders without a gain, after which an open search ends
+_WEAK, _HOPELESS = 5, 30  # times the price of a state: what a weak one gains, and what no refining wins back
+
+
+class Search:
+    """`share` is that of the outputs which were observed, and not drawn."""
+
+    def __init__(self, problem: PredictionError, subspace: Subspace, share: float, max_steps: int, bar: Any):
+        self.problem, self.subspace, self.share, self.max_steps, self.bar = problem, subspace, share, max_steps, bar
+        self.found: dict[int, Descent] = {}
+
+    def best_order(self, orders: list[int], open_ended: bool) -> int:
+        """Afterwards `found` also holds the next smaller orders, if they come near."""
+        for i, order in enumerate(orders):
+            self._from_subspace(order)
+            best = min(orders[: i + 1], key=self.bic)
+            if open_ended and order >= best + _PATIENCE:
+                break
+        tried, examined = [order for order in orders if order in self.found], dict[int, Any]()
+        for _ in range(_MOST_EXCHANGES):
+            best = min(tried, key=self.bic)
+            if self.found[best].at.value > examined.get(best, np.inf) - self._price(best - 1, best):
+                break
+            examined[best] = self.found[best].at.value
+            for smaller, larger in ((best, best + 2), (best, best + 1), (best - 2, best), (best - 1, best)):
+                if smaller > 0 and larger in self.found:
+                    self._exchange(smaller, larger)
+        return min(tried, key=self.bic)
+
+    def candidate(self, order: int) -> dict[str, Any]:
+        errors, p = self.found[order].point, self.subspace.p
+        parameters = errors.predictor.size + (p * (p + 1) // 2 if self.problem.noise else 1)
+        # The best start of each record gains about a half for each state, whether it is real or not.
+        log_likelihood = float(self.share * errors.profile - order * self.problem.records / 2)
+        bic = criterion(log_likelihood, parameters, self.share * p * self.problem.samples)
+        return {"order": order, "parameters": parameters, "log_likelihood": log_likelihood, "bic": bic}
+
+    def bic(self, order: int) -> float:
+        return self.candidate(order)["bic"]
+
+    def _from_subspace(self, order: int) -> None:
+        if not (starts := self._evaluated(self.subspace.starts(order))):
+            raise ValueError(
+                f"the records are too short for order {order}: none holds enough samples in a row. "
+                "Lower the order, or record for longer."
+            )
+        ample = self._is_ample(starts[0].predictor)
+        self._keep(order, starts[: 3 if ample else 1], True)
+
+    def _price(self, smaller: int, larger: int) -> float:
+        """What BIC charges for the further states."""
+        return self.found[larger].point.predictor.size * (1 - smaller / larger) * np.log(self.problem.samples) / 2
+
+    def _exchange(self, smaller: int, larger: int) -> None:
+        """Cut the weakest states off a model, and put in their place the mode that its errors then show the most."""
+        problem, errors, value = self.problem, self.found[larger].point, self.found[larger].at.value
+        ample, price = self._is_ample(errors.predictor), self._price(smaller, larger)
+        hopeless = value + max(_HOPELESS * price, _MUCH * problem.samples * self.subspace.p)
+        starts = self._evaluated([errors.predictor.reduced(smaller, errors.spread())])
+        self._keep(smaller, [start for start in starts if start.value < hopeless], ample)
+        if smaller not in self.found or (left := self.found[smaller].at.value) > hopeless:
+            return
+        errors, pair = self.found[smaller].point, larger - smaller == 2
+        stack, e, *_ = max(errors.parts, key=lambda part: part.errors.size)
+        with contextlib.suppress(np.linalg.LinAlgError):  # Exact data leave no errors to look at.
+            inputs = stack.signals[..., : problem.inputs]
+            starts = self._evaluated(with_mode(errors.predictor, inputs, e, errors.whitening, pair, 5 if pair else 3))
+            if not (ample and left < value + _WEAK * price):
+                starts = [start for start in starts[:1] if left - start.value > _PROMISING * (left - value)]
+            self._keep(larger, starts, ample)
+
+    def _keep(self, order: int, starts: list[Errors], thorough: bool) -> None:
+        trials = [self.refined(start, _TRIAL if thorough else _TRIAL // 2, ROUGH) for start in starts]
+        earlier = self.found.get(order)
+        best = min(trials, key=lambda trial: trial.at.value, default=None)
+        if thorough and best is not None and best.stop != Stop.CONVERGED:
+            best = self.refined(best, 4 * _TRIAL, ROUGH)
+        if best is not None and (earlier is None or best.at.value < earlier.at.value):
+            self.found[order] = best
+
+    def _is_ample(self, predictor: Predictor) -> bool:
+        return self.problem.samples * len(predictor.C) * predictor.size**2 < _AMPLE
+
+    def _evaluated(self, predictors: Iterable[Predictor]) -> list[Errors]:
+        """Those that can be made valid, the best first."""
+        problem, found = self.problem, []
+        for predictor in predictors:
+            with contextlib.suppress(np.linalg.LinAlgError, ValueError):  # A poor horizon may have no stable gain.
+                limit = 1 - 1 / problem.samples
+                errors = problem.errors(stabilised(predictor, problem.inputs, limit, problem.stable, problem.noise))
+                found.append(Errors(errors.predictor, errors.value))
+        return sorted((errors for errors in found if np.isfinite(errors.value)), key=lambda errors: errors.value)
+
+    def refined(self, start: Errors | Descent, steps: int, tolerance: float) -> Descent:
+        problem = self.problem
+        if isinstance(start, Errors):
+            errors = problem.errors(start.predictor)
+            start = Descent(errors, expanded(errors), first_stop(), 0)
+        blank = start.at
+
+        def evaluate(errors: Errors, step: Any, bound: Any) -> tuple[Errors, Quadratic]:
+            there = problem.errors(errors.predictor.moved(step, errors.predictor.complement()))
+            # Beyond a barrier lies no wall that the search could end on, only a step that was too long.
+            worse = blank._replace(value=np.float64(min(there.value, np.finfo(float).max)))  # type: ignore[arg-type]
+            return there, expanded(there) if there.value < bound else worse
+
+        if (limit := min(start.steps + steps, self.max_steps)) <= start.steps:
+            return start
+        plain = np.zeros(len(blank.grad), bool)
+        return descend(evaluate, start._replace(stop=first_stop()), plain, lambda _: tolerance, limit, bar=self.bar)  # type: ignore[arg-type, return-value]

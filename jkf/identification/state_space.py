@@ -1,0 +1,157 @@
+"""`StateSpace`: a black-box model with any number of inputs and outputs."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jkf.fitting.assembly import assembled
+from jkf.fitting.fit import Options, checked_start, finished, fitted
+from jkf.fitting.gauss_newton import Descent
+from jkf.fitting.goal import SQUARED, Goal, unit_of
+from jkf.fitting.result import Fit
+from jkf.fitting.solve import GAUSS_NEWTON
+from jkf.fitting.space import Space
+from jkf.identification.data import Data
+from jkf.identification.learning import learned
+from jkf.identification.nonlinearities import checked_nonlinearity
+from jkf.identification.prediction_error import LEAST_VARIANCE, PredictionError
+from jkf.identification.realisation import Realisation
+from jkf.identification.search import FINE, Search
+from jkf.identification.sensitivities import expanded
+from jkf.identification.structure import Orders, Structure, choices, ranked
+from jkf.identification.subspace import Subspace
+from jkf.runtime.arrays import on_device
+from jkf.runtime.packed import replaced
+from jkf.runtime.progress import progress_bar
+
+_USUAL_ORDERS = range(1, 11)
+_HELD = 0.1  # of log-likelihood: the barrier from which it has moved a pole by much of its error
+
+
+@dataclasses.dataclass(frozen=True)
+class StateSpace(Structure):
+    """`x⁺ = A x + B u + K e` and `y = C x + D u + e` around an operating point, from a subspace start.
+
+    Args:
+        order: the number of states, or a range to choose from by BIC. By default, up to 10, or with a
+            nonlinearity up to 4. It is chosen for the linear model.
+        feedthrough: whether to fit `D`. Switch it off under a feedback that acts within the same sample.
+        stable: whether to keep the poles inside the unit circle.
+        nonlinearity: a `PolynomialBasis`, a `Network` or a module `g`, to add `E g(z)` to the state's equation and
+            `F g(z)` to the output's, where `z` holds learned combinations of `x` and `u`.
+    """
+
+    order: Orders | None = None
+    _: dataclasses.KW_ONLY
+    feedthrough: bool = True
+    stable: bool = True
+    nonlinearity: Any = None
+
+    def __post_init__(self) -> None:
+        self._orders()
+        if self.nonlinearity is not None:
+            checked_nonlinearity(self.nonlinearity)
+
+    def _orders(self) -> list[int]:
+        usual = _USUAL_ORDERS if self.nonlinearity is None else _USUAL_ORDERS[:4]
+        return choices("order", usual if self.order is None else self.order, 1)
+
+    def fit(self, data: Data, goal: Goal, options: Options) -> Fit:
+        data.check_excitation()
+        if goal.kind == "simulation" and not data.inputs:
+            raise ValueError("objective is 'simulation', but there is no u to simulate from. Use the likelihood.")
+        goal, noise = goal._replace(weights=data.weights), goal.kind != "simulation"
+        with np.errstate(all="ignore"), progress_bar(options.progress, "identify", " steps") as bar:
+            problem = PredictionError(data.complete, data.inputs, self.stable, noise)
+            share = data.observations / (data.samples * data.outputs)
+            search = Search(
+                problem, Subspace(data.complete, data.inputs, self.feedthrough), share, options.max_steps, bar
+            )
+            orders = self._bearable(data)
+            order = search.best_order(orders, self.order is None)
+            options = options._replace(
+                candidates=ranked([_in_units(search.candidate(n), data) for n in orders if n in search.found])
+            )
+            found = search.refined(search.found[order], options.max_steps, FINE)
+        if self.nonlinearity is not None:
+            return learned(found.point, self.nonlinearity, data, goal, options)
+        options = options._replace(remarks=self._remarks(search, order, orders, found))
+        return _finished(problem, found, data, goal, options)
+
+    def _bearable(self, data: Data) -> list[int]:
+        (m, p), orders = (data.inputs, data.outputs), self._orders()
+
+        def parameters(order: int) -> int:
+            return order * (m + 2 * p) + p * (m * self.feedthrough + 1) + p * (p + 1) // 2
+
+        data.check_length(parameters(orders[0]), orders[0], f"order {orders[0]}")
+        return [
+            n for n in orders if n == orders[0] or (data.bears(parameters(n), n) and n < max(map(len, data.series)) / 2)
+        ]
+
+    def _remarks(self, search: Search, order: int, orders: list[int], found: Descent) -> tuple[str, ...]:
+        remarks, best = [], min(search.found, key=search.bic)
+        if best < order:
+            remarks.append(
+                f"order {order} is more than the data support: order {best} explains them as well by BIC, so some "
+                "poles only fit the noise. Lower the order, or let StateSpace() choose it."
+            )
+        elif self.order is None and order == _USUAL_ORDERS[-1]:
+            remarks.append(
+                f"the best order, {order}, is the highest that was tried. Pass order=range({order}, {2 * order + 1})."
+            )
+        if found.point.held > _HELD:
+            remarks.append(
+                "a pole is held just inside the unit circle, since the data drift or grow. If the system integrates "
+                "or is unstable, fit the likelihood with stable=False."
+            )
+        if np.linalg.eigvalsh(found.point.R)[0] < 100 * LEAST_VARIANCE:
+            remarks.append(
+                "an output is explained to rounding error, so the noise model and the likelihood mean nothing."
+            )
+        return tuple(remarks)
+
+
+def _in_units(candidate: dict[str, Any], data: Data) -> dict[str, Any]:
+    shift = data.log_scale
+    return candidate | {"log_likelihood": candidate["log_likelihood"] - shift, "bic": candidate["bic"] + 2 * shift}
+
+
+def _finished(problem: PredictionError, found: Descent, data: Data, goal: Goal, options: Options) -> Fit:
+    """The search's own end, where it has solved the very problem that was asked, and else a fit from there."""
+    errors, likelihood = found.point, goal.kind not in SQUARED
+    cost = np.trace(errors.R) * data.samples * np.exp(2 * np.log(data.scales[data.inputs :]).mean())
+    unit = 1.0 if likelihood else float(unit_of(goal.kind, cost, data.observations))
+    noisy = (
+        errors if problem.noise else PredictionError(data.complete, data.inputs, False, True).errors(errors.predictor)
+    )
+    realisation = Realisation(errors.predictor, noisy.R, data, problem.horizon(len(errors.predictor.F)))
+    form, params = realisation.form, realisation.params(likelihood)
+
+    plain = (
+        goal.prior is None and options.optimizer in (None, GAUSS_NEWTON) and options.starts == 1 and not options.anneal
+    )
+    if plain and not data.gaps and goal.kind in ("likelihood", "simulation"):
+        log_likelihood, space = noisy.log_likelihood - data.log_scale, Space(params)
+        at = expanded(errors, not likelihood)._replace(value=np.float64(-log_likelihood if likelihood else cost))  # type: ignore[arg-type]
+        solution, jacobian = realisation.solution(found._replace(at=at), unit, likelihood)
+        leaves, hessian = [kind.value for kind in space.constraints], np.diag(solution.curvature.energies)
+        fit = assembled(space, leaves, solution, hessian, jacobian, options.stderr is not False)  # type: ignore[arg-type]
+        fit = replaced(
+            fit,
+            log_likelihood=np.float64(log_likelihood),
+            observations=np.array(data.observations),
+            objective=goal.kind,
+        )
+        return finished(on_device(fit), form, checked_start(form(space.start()), data.records), data.records, options)
+
+    def prior(params: Any) -> Any:
+        given = 0 if goal.prior is None else goal.prior(params)
+        return given - unit * form.barrier(params, data.samples, problem.stable)
+
+    if options.optimizer is None and not likelihood:
+        options = options._replace(optimizer=GAUSS_NEWTON, by_information=True)
+    return fitted(
+        form, params, data.records, goal._replace(prior=prior), options._replace(stderr=options.stderr is not False)
+    )

@@ -1,0 +1,70 @@
+"""`Structural`: level, slope, seasons and regressors (Harvey, 1989)."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jkf.fitting.constraints import Pinned, Positive
+from jkf.fitting.fit import Options, fitted
+from jkf.fitting.goal import Goal
+from jkf.fitting.result import Fit
+from jkf.identification.data import Data
+from jkf.identification.structure import Structure
+from jkf.models.linear import LinearModel
+from jkf.models.structural import check_season, components
+from jkf.runtime.control import namespace
+
+_SHARES = {"noise": 0.3, "level": 0.3, "slope": 1e-3, "seasonal": 1e-2}  # of the variance of a step in the data
+
+
+class StructuralForm(NamedTuple):
+    periods: tuple[str, ...]  # as text, so that they stay plain numbers under a trace
+    harmonics: tuple[int, ...]
+
+    def __call__(self, params: dict[str, Any]) -> LinearModel:
+        variances = namespace(params).atleast_1d(params.get("seasonal", np.zeros(0)))
+        seasons = list(zip(map(float, self.periods), self.harmonics, variances, strict=True))
+        D = params["coefficients"][None] if "coefficients" in params else None
+        return components(params["noise"], params["level"], params.get("slope"), seasons, D)
+
+    def described(self, fit: Any) -> tuple[str, None]:
+        parts = ["level", *["slope"] * ("slope" in fit.params), *(f"a season of {float(p):g}" for p in self.periods)]
+        return f"Structural model: {', '.join(parts + ['regressors'] * ('coefficients' in fit.params))}", None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Structural(Structure):
+    """A level that drifts, with a `slope` and `seasons` that drift too, plus noise and a regression on `u`.
+
+    `seasons` maps each period, in samples, to its number of harmonics. The parameters are the variances `noise`,
+    `level`, `slope` and `seasonal`, which has one entry for each of several periods, and the `coefficients` of `u`.
+    """
+
+    slope: bool = False
+    seasons: Mapping[float, int] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.seasons, Mapping | None):
+            raise TypeError(f"seasons must map periods to harmonics, such as {{12: 2}}, but is {self.seasons!r}.")
+        for period, harmonics in (self.seasons or {}).items():
+            check_season(period, harmonics)
+
+    def fit(self, data: Data, goal: Goal, options: Options) -> Fit:
+        data.check_single_output("Structural")
+        data.check_excitation()
+        seasons, m = self.seasons or {}, data.inputs
+        form = StructuralForm(tuple(repr(float(period)) for period in seasons), tuple(map(int, seasons.values())))
+        names = ["noise", "level"] + ["slope"] * bool(self.slope) + ["seasonal"] * bool(seasons)
+        shapes = {name: np.ones(len(seasons) if name == "seasonal" and len(seasons) > 1 else ()) for name in names}
+        data.check_length(sum(map(np.size, shapes.values())) + m, form(shapes).states, "this model")
+
+        steps = np.concatenate([np.diff(part[~np.isnan(part[:, m])], axis=0) for part in data.series])
+        coefficients = np.linalg.lstsq(steps[:, :m], steps[:, m])[0]
+        change = max(np.mean((steps[:, m] - steps[:, :m] @ coefficients) ** 2), 1e-20) * data.scales[m] ** 2
+        params: dict[str, Any] = {name: Positive(_SHARES[name] * change * ones) for name, ones in shapes.items()}
+        if m:
+            units = data.scales[m] / data.scales[:m]
+            params["coefficients"] = Pinned(units * coefficients, np.arange(m), units)
+        return fitted(form, params, data.records, goal, options)

@@ -1,0 +1,44 @@
+"""The base of the structures, and what their searches over orders share."""
+
+import abc
+import dataclasses
+import numbers
+from typing import Any
+
+import numpy as np
+
+from jkf.fitting.fit import Options
+from jkf.fitting.goal import Goal
+from jkf.fitting.result import Fit
+from jkf.identification.data import Data
+from jkf.runtime.arrays import whole
+
+Orders = int | range
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure(abc.ABC):
+    """A family of models that knows how to find a start in the data."""
+
+    @abc.abstractmethod
+    def fit(self, data: Data, goal: Goal, options: Options) -> Fit: ...
+
+
+def choices(name: str, orders: Any, least: int) -> list[int]:
+    """The values of an order or a delay, which is a number or a range."""
+    if not isinstance(orders, range | numbers.Number):
+        raise TypeError(f"{name} must be a whole number or a range, but is {orders!r}.")
+    if isinstance(orders, range) and not orders:
+        raise ValueError(f"{name} is the empty {orders}. A range leaves out its end: range(1, 4) is 1, 2 and 3.")
+    return sorted(whole(name, order, least) for order in (orders if isinstance(orders, range) else [orders]))
+
+
+def criterion(log_likelihood: float, parameters: int, observations: float) -> float:
+    """Schwarz's BIC, which unlike AIC finds the true order in a long record."""
+    return float(parameters * np.log(observations) - 2 * log_likelihood)
+
+
+def ranked(rows: list[dict[str, Any]]) -> tuple[tuple[str, tuple[Any, ...]], ...]:
+    """Candidates as a fit's columns, the best first."""
+    rows = [row | {"chosen": i == 0} for i, row in enumerate(sorted(rows, key=lambda row: row["bic"]))]
+    return tuple((name, tuple(row[name] for row in rows)) for name in rows[0])
