@@ -1,6 +1,7 @@
 """The commands and their options."""
 
 import argparse
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -13,6 +14,10 @@ _MODELS = {
     "trend": ("period", "harmonics"),
     "arx": _ORDERS,
     "armax": (*_ORDERS, "nc"),
+    "oe": ("nb", "nf", "nk"),
+    "bj": ("nb", "nc", "nd", "nf", "nk"),
+    "ss": ("order", "feedthrough", "stable", "nonlinearity"),
+    "process": ("order", "zero", "delay", "integrator", "before"),
 }
 _METHODS = {
     "rls": ("forgetting",),
@@ -21,7 +26,8 @@ _METHODS = {
     "iswqo": ("q", "r", "window"),
     "iakf": ("q", "r", "window"),
 }
-_DEFAULTS = {"na": 1, "nb": 1, "nc": 1, "nk": 1, "harmonics": 1, "forgetting": 0.99, "window": 100}
+_DEFAULTS = dict.fromkeys(("na", "nb", "nc", "nd", "nf", "nk", "harmonics"), 1) | {"forgetting": 0.99, "window": 100}
+_DEFAULTS |= {"feedthrough": True, "stable": True, "zero": False, "delay": True, "integrator": False}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -40,9 +46,15 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
 
     for command in (fit, track):
         _add_data(command)
-    fit.add_argument("--model", required=True, help="level, trend, arx, armax, or a .py file with build and params")
-    fit.add_argument("--period", type=float, help="add seasons of so many samples to level or trend")
-    fit.add_argument("--harmonics", type=int, help="of the seasons (default: 1)")
+    _add_orders(
+        fit, _orders, "a b c d f k", "A y = (B / F) u + (C / D) e, each 1 by default; a range such as 1-4 is searched"
+    )
+    _add_orders(track, int, "a b c k", "A y = B u + C e, each 1 by default")
+    _add_models(fit)
+    fit.add_argument("--objective", choices=("likelihood", "innovations", "simulation"), default="likelihood")
+    fit.add_argument(
+        "--holdout", type=_share, metavar="FRACTION", help="keep the record's end out of the fit, and score it"
+    )
     fit.add_argument("--json", action="store_true", help="print one JSON object instead of the tables")
     fit.add_argument("--save", type=Path, metavar="FILE", help="save the fit, for jkf.load_fit")
     track.add_argument("--method", choices=_METHODS, default="rls", help="default: rls")
@@ -57,7 +69,9 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         if options.model not in _MODELS and not options.model.endswith(".py"):
             fit.error(f"--model is {options.model!r}, but must be one of {', '.join(_MODELS)}, or a .py file")
         if options.model in ("level", "trend") and options.input:
-            fit.error(f"--model {options.model} takes no --input; use arx or armax")
+            fit.error(f"--model {options.model} takes no --input; use arx, armax or ss")
+        if options.model in ("oe", "bj", "process") and not options.input:
+            fit.error(f"--model {options.model} needs an --input")
         if options.harmonics is not None and options.period is None:
             fit.error("--harmonics needs --period")
         _settle(fit, options, options.model, _MODELS)
@@ -78,20 +92,51 @@ def _picture(name: str) -> Path:
     return Path(name)
 
 
+def _orders(text: str) -> int | range:
+    if not (found := re.fullmatch(r"(\d+)(?:(?:-|:|\.\.)(\d+))?", text.strip())) or int(found[2] or found[1]) < int(
+        found[1]
+    ):
+        raise argparse.ArgumentTypeError(f"{text!r} must be a whole number, or a range such as 1-4 with both its ends")
+    return int(found[1]) if found[2] is None else range(int(found[1]), int(found[2]) + 1)
+
+
+def _share(text: str) -> float:
+    if not re.fullmatch(r"0?\.\d*[1-9]\d*", text.strip()):
+        raise argparse.ArgumentTypeError(f"{text!r} must lie between 0 and 1, such as 0.3")
+    return float(text)
+
+
+def _add_orders(command: argparse.ArgumentParser, kind: Any, letters: str, title: str) -> None:
+    meanings = {"a": "past outputs", "b": "terms of each input", "c": "past noises", "k": "delay"}
+    meanings |= {"d": "poles of the noise", "f": "poles of each input"}
+    orders = command.add_argument_group(f"orders of {title}")
+    for letter in letters.split():
+        orders.add_argument(f"--n{letter}", type=kind, metavar="N", help=meanings[letter])
+
+
+def _add_models(fit: argparse.ArgumentParser) -> None:
+    switch = argparse.BooleanOptionalAction
+    fit.add_argument("--model", required=True, help=f"{', '.join(_MODELS)}, or a .py file with build and params")
+    fit.add_argument("--period", type=float, help="add seasons of so many samples to level or trend")
+    fit.add_argument("--harmonics", type=int, help="of the seasons (default: 1)")
+    fit.add_argument("--order", type=_orders, metavar="N", help="states of ss (default: 1-10), or lags of process (1)")
+    fit.add_argument("--nonlinearity", choices=("cubic", "network"), help="of ss")
+    fit.add_argument("--feedthrough", action=switch, help="whether ss fits D (default: yes)")
+    fit.add_argument("--stable", action=switch, help="whether ss keeps its poles stable (default: yes)")
+    fit.add_argument("--delay", action=switch, help="whether process has a dead time (default: yes)")
+    fit.add_argument("--zero", action="store_const", const=True, help="give process a zero")
+    fit.add_argument("--integrator", action="store_const", const=True, help="give process an integrator")
+    fit.add_argument(
+        "--before", type=float, metavar="U", help="the steady input ahead of a record that begins at its step"
+    )
+
+
 def _add_data(command: argparse.ArgumentParser) -> None:
     command.add_argument("file", type=Path, metavar="FILE", help="CSV, TSV, text, xlsx or .mat")
     command.add_argument("--output", required=True, action="append", metavar="COL", help="the measured column")
     command.add_argument("--input", action="append", default=[], metavar="COL", help="repeat for several inputs")
     command.add_argument("--time", metavar="COL", help="numbers or dates")
     command.add_argument("--plot", type=_picture, metavar="PNG", help="save a figure")
-    orders = command.add_argument_group("orders of A(q) y = B(q) u + C(q) e, each 1 by default")
-    for name, meaning in {
-        "na": "past outputs",
-        "nb": "terms of each input",
-        "nc": "past noises",
-        "nk": "delay",
-    }.items():
-        orders.add_argument(f"--{name}", type=int, metavar="N", help=meaning)
     reading = command.add_argument_group("reading the file, where it is ambiguous")
     reading.add_argument("--header", type=int, metavar="ROW", help="the row of the column names")
     reading.add_argument("--delimiter", metavar="CHAR", help="a space stands for any run of blanks")
@@ -117,8 +162,12 @@ def _settle(command: argparse.ArgumentParser, options: Any, chosen: str, takes: 
         command.error("--serial-dates and --no-serial-dates need a --time")
     if options.input and options.nb == 0:
         command.error("--nb 0 would ignore the --input; leave that out instead")
-    if len(options.output) > 1 and chosen in takes:
+    if len(options.output) > 1 and chosen in takes and chosen != "ss":
         command.error(f"{chosen} takes one --output")
+    if twice := [
+        name for name in options.output if (options.output + options.input).count(name) > 1 and chosen == "ss"
+    ]:
+        command.error(f"column {twice[0]!r} is named twice")
     for name, value in _DEFAULTS.items():
         if getattr(options, name, value) is None:
             setattr(options, name, value)

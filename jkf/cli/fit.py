@@ -16,69 +16,76 @@ import jkf
 from jkf.cli.data import Data, read
 from jkf.io.documents import arrays_by_path
 from jkf.io.figures import save_figure
-from jkf.recursive.arx import least_squares
+
+_FIELDS = "params stderr log_likelihood converged aic bic message on_bound unidentified".split()
+_IN_SAMPLES = ("level", "trend", "arx", "armax")
+_ORDERS = {"arx": "na nb nk", "armax": "na nb nc nk", "oe": "nb nf nk", "bj": "nb nc nd nf nk"}
 
 
 def run(options: Any) -> None:
     own = options.model.endswith(".py")
-    data = read(options, evenly=not own)
-    record = (data.y, data.u, data.t if own else None)
-    with contextlib.redirect_stdout(sys.stderr):  # A user's file may print.
-        problem = _own if own else _polynomial if options.model in ("arx", "armax") else _structural
-        fit = jkf.fit(
-            *problem(options, data),
-            *record,
+    whole = read(options, evenly=not own and options.model != "process")
+    split = len(whole.y) - round((options.holdout or 0) * len(whole.y))
+    if options.holdout and not 0 < split < len(whole.y):
+        raise ValueError(
+            f"--holdout {options.holdout} leaves no row on one side, of the {len(whole.y)}. Choose another."
         )
+    data = Data(*(None if part is None else part.iloc[:split] for part in whole))
+    count = 2 if options.model in _IN_SAMPLES else 3
+    with contextlib.redirect_stdout(sys.stderr):  # A user's file may print.
+        if own:
+            fit = jkf.fit(*_own(options), *data, objective=options.objective)
+        else:
+            fit = jkf.identify(_structure(options), *data[:count], objective=options.objective)
         if options.save:
             jkf.save_fit(fit, options.save)
-        testable = np.isfinite(fit.cost) and data.y.count().min() > 10 + 2 * fit.free_parameters
-        diagnostics = jkf.diagnose(fit.model, *record) if testable and (options.plot or not options.json) else None
-        if options.plot and np.isfinite(fit.cost):
-            _plot(data, jkf.filter(fit.model, *record), diagnostics, options.plot)
-    if options.json:
-        fields = (
-            "params",
-            "stderr",
-            "log_likelihood",
-            "converged",
-            "aic",
-            "bic",
-            "message",
-            "on_bound",
-            "unidentified",
+        usable = np.isfinite(fit.cost)
+        testable = usable and data.y.count().sum() > 10 + 2 * fit.free_parameters and data.y.count().min() > 10
+        diagnostics = (
+            jkf.diagnose(fit.model, *data[:count]) if testable and (options.plot or not options.json) else None
         )
-        print(json.dumps({name: _plain(getattr(fit, name)) for name in fields}, allow_nan=False))
+        score = jkf.score(fit.model, *whole[:count], start=split) if usable and options.holdout else None
+        if options.plot and usable:
+            figure = _figure(data, jkf.filter(fit.model, *data[:count]), diagnostics, score, whole.axis)
+            save_figure(figure, options.plot)
+    if options.json:
+        print(json.dumps(_plain(_contents(fit, score)), allow_nan=False))
     else:
-        print(fit if diagnostics is None else f"{fit}\n\n{diagnostics}")
-    if options.plot and not np.isfinite(fit.cost):
+        held = (
+            None
+            if score is None
+            else f"On the {len(whole.y) - split} held-out samples of {', '.join(data.y)}:\n{score}"
+        )
+        print("\n\n".join(str(part) for part in (fit, diagnostics, held) if part is not None))
+    if options.plot and not usable:
         raise ValueError("there is nothing to plot, because the likelihood is not finite at the start.")
 
 
-def _structural(options: Any, data: Data) -> tuple[Any, Any]:
-    change = float(np.mean(np.diff(data.y.iloc[:, 0].dropna()) ** 2))
-    if not change:
-        raise ValueError(f"{options.file}: column {options.output[0]!r} is constant. Choose another.")
-    shares = {"noise": 0.3, "level": 0.3} | ({"slope": 1e-3} if options.model == "trend" else {})
-    shares |= {} if options.period is None else {"seasonal": 1e-2}
-    return (
-        lambda variances: jkf.structural_model(**variances, period=options.period, harmonics=options.harmonics),
-        {name: jkf.Positive(share * change) for name, share in shares.items()},
-    )
+def _structure(options: Any) -> Any:
+    if options.model in _ORDERS:
+        orders = {name: getattr(options, name) for name in _ORDERS[options.model].split()}
+        return jkf.Polynomial(**orders | ({} if options.input else {"nb": 0}))
+    if options.model == "ss":
+        kind = {None: None, "cubic": jkf.PolynomialBasis(3), "network": jkf.Network()}[options.nonlinearity]
+        return jkf.StateSpace(options.order, feedthrough=options.feedthrough, stable=options.stable, nonlinearity=kind)
+    if options.model == "process":
+        parts = {name: getattr(options, name) for name in ("zero", "delay", "integrator", "before")}
+        return jkf.Process(1 if options.order is None else options.order, **parts)
+    seasons = None if options.period is None else {options.period: options.harmonics}
+    return jkf.Structural(slope=options.model == "trend", seasons=seasons)
 
 
-def _polynomial(options: Any, data: Data) -> tuple[Any, Any]:
-    na, inputs = options.na, len(options.input)
-    theta, constant, variance = least_squares(jkf.ARX(na, [options.nb] * inputs, options.nk), data.y, data.u)
-    params: dict[str, Any] = {"a": theta[:na], "b": theta[na:].reshape(inputs, -1) if inputs > 1 else theta[na:]}
-    params["c"] = np.zeros(options.nc if options.model == "armax" else 0)
-    params = {name: jkf.Stable(value) if name == "c" else value for name, value in params.items() if value.size}
-    return (
-        lambda p: jkf.armax_model(**p, nk=options.nk),
-        params | {"offset": constant / (1 + theta[:na].sum()), "variance": jkf.Positive(variance)},
-    )
+def _contents(fit: jkf.Fit, score: Any) -> dict[str, Any]:
+    contents = {name: getattr(fit, name) for name in _FIELDS}
+    if fit._candidates and len(fit.candidates) > 1:
+        contents["candidates"] = fit.candidates.to_dict("records")
+    if score is not None:
+        parts = {"prediction": score.prediction, "simulation": score.simulation}
+        contents["holdout"] = {name: {"rmse": part.rmse, "percent": part.percent} for name, part in parts.items()}
+    return contents
 
 
-def _own(options: Any, data: Data) -> tuple[Any, Any]:
+def _own(options: Any) -> tuple[Any, Any]:
     path = Path(options.model)
     if not path.is_file():
         raise ValueError(f"--model {path} is not a file. Check the name and the folder.")
@@ -104,12 +111,15 @@ def _plain(node: Any) -> Any:
     return node if isinstance(node, str | int | float | None) else _plain(arrays_by_path(node))
 
 
-def _plot(data: Data, result: jkf.Result, diagnostics: Any, path: Path) -> None:
+def _figure(data: Data, result: jkf.Result, diagnostics: Any, score: Any, axis: Any) -> Any:
     from matplotlib.figure import Figure
 
     outputs = data.y.shape[1]
-    figure = Figure(figsize=(10, 8 * outputs), layout="constrained")
-    parts: Any = figure.subfigures(2 * outputs, 1, height_ratios=[1, 1.7] * outputs)
+    heights = [1, 1.7] * outputs + [1.1 * outputs] * (score is not None)
+    figure = Figure(figsize=(10, 3 * sum(heights)), layout="constrained")
+    parts: Any = figure.subfigures(len(heights), 1, height_ratios=heights)
+    if score is not None:
+        jkf.plot_score(score, axis, figure=parts[-1]).suptitle("held out of the fit", x=0.07, ha="left")
     z, V = jax.device_get((result.innovation, result.innovation_cov))
     for j, (name, y) in enumerate(data.y.items()):
         ax, predicted = parts[2 * j].subplots(), np.where(np.isinf(V[:, j, j]), np.nan, y - z[:, j])
@@ -120,4 +130,4 @@ def _plot(data: Data, result: jkf.Result, diagnostics: Any, path: Path) -> None:
         ax.legend()
         if diagnostics is not None:
             jkf.plot_diagnostics(diagnostics, data.axis, output=j, figure=parts[2 * j + 1])
-    save_figure(figure, path)
+    return figure

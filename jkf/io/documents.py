@@ -14,7 +14,7 @@ import numpy as np
 
 from jkf.io.atomic import PathLike, replacing
 
-VERSION = 2
+VERSION = 3
 _DTYPES = ("bool", "int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "uint64", "float32", "float64")
 
 

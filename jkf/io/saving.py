@@ -17,8 +17,14 @@ from jkf.fitting import constraints
 from jkf.fitting.result import Fit
 from jkf.fitting.space import Space
 from jkf.fitting.uncertainty import Uncertainty
+from jkf.identification.learned import LearnedForm
+from jkf.identification.polynomial import PolynomialForm
+from jkf.identification.process import ProcessForm
+from jkf.identification.realisation import StateSpaceForm
+from jkf.identification.structural import StructuralForm
 from jkf.io.atomic import PathLike
 from jkf.io.documents import arrays_by_path, decode, document, encode, write_document
+from jkf.models.delayed import History
 from jkf.recursive.arx import Lags
 from jkf.recursive.iakf import IAKFState, Window
 from jkf.recursive.iswqo import ISWQOState
@@ -50,8 +56,17 @@ _KNOWN = _STATES | {
     "window": Window,
     "sensitivity": Sensitivity,
     "uncertainty": Uncertainty,
+    "history": History,
+    "state space": StateSpaceForm,
+    "learned": LearnedForm,
+    "polynomial": PolynomialForm,
+    "process": ProcessForm,
+    "structural": StructuralForm,
 }
-_CONSTRAINTS = {name: getattr(constraints, name) for name in "Free Positive Bounded Covariance Stable Fixed".split()}
+_CONSTRAINTS = {
+    name: getattr(constraints, name)
+    for name in "Free Positive Bounded Covariance Stable Fixed Pinned PerRecord".split()
+}
 _FIT_FIELDS = (
     "names",
     "objective",
@@ -69,20 +84,21 @@ _FIT_FIELDS = (
 
 
 def save_fit(fit: Fit, path: PathLike) -> None:
-    """Write a fit as JSON, whole or not at all. The function that builds its model is not saved."""
+    """Write a fit as JSON, whole or not at all. A `build` of your own is not saved."""
     if not isinstance(fit, Fit) or is_traced(fit):
         raise TypeError(f"fit must be a result of jkf.fit, outside jit, but is a {type(fit).__name__}.")
     fields = {name.lstrip("_"): getattr(fit, name) for name in ("params", "stderr", *_FIT_FIELDS)}
-    fields |= {"diffuse": fit._diffuse, "remarks": fit._remarks, "constraints": _constraints_of(fit)}
-    fields["labels"] = _labels_of(fit)
+    fields |= {"diffuse": fit._diffuse, "remarks": fit._all_remarks(), "constraints": _constraints_of(fit)}
+    fields |= {"labels": _labels_of(fit), "structure": fit._form, "candidates": fit._candidates}
     write_document(path, "jkf fit", {name: encode(value, _KNOWN) for name, value in fields.items()})
 
 
 def load_fit(path: PathLike, build: Callable[[Any], Any] | None = None, *, like: Any = None) -> Fit:
-    """Read a saved fit. With `build`, its `model` works again.
+    """Read a saved fit. With `build`, its `model` works again. A fit from `identify` needs none.
 
     Dictionaries, lists and tuples in `params` come back as they were. A module or a named tuple comes back as a
-    dictionary of its arrays, unless `like` holds plain values in the structure of `params`.
+    dictionary of its arrays, unless `like` holds plain values in the structure of `params`. For a fit from
+    `identify` with your own nonlinearity, `like` is that module.
     """
     with document(path, "jkf fit") as saved:
         fields = {name: decode(saved[name.lstrip("_")], _KNOWN) for name in ("params", "stderr", *_FIT_FIELDS)}
@@ -90,6 +106,11 @@ def load_fit(path: PathLike, build: Callable[[Any], Any] | None = None, *, like:
         diffuse, remarks, kept = (decode(saved.get(name), _KNOWN) for name in ("diffuse", "remarks", "constraints"))
         kept = {name: _constraint(**entry) for name, entry in (kept or {}).items()}
         labels = _saved_labels(saved)
+        # Nor has version 2 these.
+        form, candidates = (decode(saved.get(name), _KNOWN) for name in ("structure", "candidates"))
+    if isinstance(form, LearnedForm) and not isinstance(like, dict):
+        like = form.revived(fields["params"], like)
+    build = form if build is None else build
     params, stderr = (_shaped(on_device(fields.pop(name)), like) for name in ("params", "stderr"))
     space, theta = Space.restored(params, kept)
     fit = Fit(
@@ -101,6 +122,7 @@ def load_fit(path: PathLike, build: Callable[[Any], Any] | None = None, *, like:
         _theta=theta,
         _diffuse=diffuse,
         _remarks=remarks or (),
+        _candidates=_plain(candidates or ()),
     )
     attach(fit, labels)
     return fit
@@ -111,15 +133,23 @@ def _constraints_of(fit: Fit) -> dict[str, Any] | None:
     if fit._space is None or fit.cost.ndim:
         return None
     parts = zip(fit._space.names, fit._space.constraints, fit._space.coordinates(np.asarray(fit._theta)), strict=True)
-    return {
-        name: {"kind": type(kind).__name__, "fields": dict(sorted(vars(kind).items())), "theta": theta}
-        for name, kind, theta in parts
-    }
+    return {name: _described(kind) | {"theta": theta} for name, kind, theta in parts}
 
 
-def _constraint(kind: str, fields: dict[str, Any], theta: np.ndarray) -> tuple[Any, np.ndarray]:
+def _described(constraint: Any) -> dict[str, Any]:
+    fields = {name: _described(value) if name == "inner" else value for name, value in sorted(vars(constraint).items())}
+    return {"kind": type(constraint).__name__, "fields": fields}
+
+
+def _plain(tree: Any) -> Any:
+    """With Python's numbers, as they were saved."""
+    return jax.tree.map(lambda leaf: leaf.item() if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
+def _constraint(kind: str, fields: dict[str, Any], theta: Any = None) -> tuple[Any, np.ndarray]:
     if fields.keys() != _CONSTRAINTS[kind].__dataclass_fields__.keys():
         raise ValueError(f"a {kind} has the fields {list(fields)}")
+    fields = fields | {"inner": _constraint(**fields["inner"])[0]} if "inner" in fields else fields
     return replaced(object.__new__(_CONSTRAINTS[kind]), **on_device(fields)), theta
 
 
@@ -163,11 +193,11 @@ def _labels_of(owner: Any) -> tuple[Any, ...] | None:
     if (labels := attached(owner)) is None:
         return None
     y, u = (names if names and all(type(name) in (str, int) for name in names) else None for names in labels[:2])
-    return y, u, labels.timed, None, labels.gated
+    return y, u, labels.timed, None, *labels[4:7]
 
 
 def _saved_labels(saved: dict[str, Any]) -> Labels | None:
-    return labels if any(labels := Labels(*decode(saved.get("labels"), _KNOWN) or ())) else None
+    return labels if any(labels := Labels(*_plain(decode(saved.get("labels"), _KNOWN) or ()))) else None
 
 
 def load_state(path: PathLike) -> Any:

@@ -1,14 +1,20 @@
 """Linear models to and from scipy.signal and python-control, which hold `A`, `B`, `C` and `D` but no noise."""
 
+import math
 from typing import Any
 
 import numpy as np
 
+from jkf.analysis.responses import system_of
 from jkf.core.gaussian import Gaussian
+from jkf.fitting.result import Fit
 from jkf.models.continuous import ContinuousLinearModel
 from jkf.models.linear import LinearModel
-from jkf.models.varying import check_constant
 from jkf.runtime.arrays import positive
+from jkf.runtime.labels import Labels, attached
+from jkf.runtime.warn import warn
+
+_PADE = 6  # whose phase is right to a degree while the dead time spans a period or less
 
 
 def from_system(system: Any, **others: Any) -> LinearModel | ContinuousLinearModel:
@@ -40,15 +46,19 @@ def from_system(system: Any, **others: Any) -> LinearModel | ContinuousLinearMod
     return (ContinuousLinearModel if continuous else LinearModel)(A=A, C=C, **inputs, **others)
 
 
-def to_scipy(model: LinearModel | ContinuousLinearModel, dt: float | None = None) -> Any:
-    """The response to `u` as a `scipy.signal.StateSpace`. `dt` is a discrete model's sampling time, by default 1."""
+def to_scipy(model: Any, dt: float | None = None) -> Any:
+    """The response to `u` of a linear model or a fit, as a `scipy.signal.StateSpace`.
+
+    `dt` is a discrete model's sampling time. By default it is 1, or for a fit that of its record. A fit, and a model
+    from `identify`, give the response to departures from their operating point, or without inputs to their noise.
+    """
     from scipy.signal import StateSpace
 
     matrices, dt = _parts(model, dt)
     return StateSpace(*matrices, dt=dt) if dt else StateSpace(*matrices)
 
 
-def to_control(model: LinearModel | ContinuousLinearModel, dt: float | None = None) -> Any:
+def to_control(model: Any, dt: float | None = None) -> Any:
     """What `to_scipy` gives, as a python-control `StateSpace`."""
     import control
 
@@ -56,17 +66,27 @@ def to_control(model: LinearModel | ContinuousLinearModel, dt: float | None = No
     return control.ss(*matrices, dt)
 
 
-def _parts(model: LinearModel | ContinuousLinearModel, dt: float | None) -> tuple[list[np.ndarray], float]:
-    if not isinstance(model, LinearModel | ContinuousLinearModel):
-        raise TypeError(f"model must be a linear model, but is a {type(model).__name__}.")
-    check_constant(model, "transfer function")
-    if any(offset is not None and np.any(offset) for offset in (model.c, model.d)):
-        raise ValueError("model has an offset, which a system cannot hold. Pass model.replace(c=None, d=None).")
-    if not model.inputs:
-        raise ValueError("model has no input. For the response to its noise, pass model.replace(B=G).")
-    if model.continuous and dt is not None:
+def _parts(source: Any, dt: float | None) -> tuple[list[np.ndarray], float]:
+    system, interval = system_of(source)
+    if not isinstance(source, Fit) and not (attached(source) or Labels()).identified:
+        interval = 1.0
+        if any(offset is not None and np.any(offset) for offset in (source.c, source.d)):
+            raise ValueError("model has an offset, which a system cannot hold. Pass model.replace(c=None, d=None).")
+    if system.continuous and dt is not None:
         raise ValueError("dt is given for a continuous model. Leave it out, or pass jkf.discretize(model, dt).")
-    (p, n), m = model.C.shape, model.inputs
-    B, D = np.zeros((n, m)) if model.B is None else model.B, np.zeros((p, m)) if model.D is None else model.D
-    step = 0.0 if model.continuous else float(positive("dt", 1 if dt is None else dt))
-    return [np.array(M, float) for M in (model.A, B, model.C, D)], step
+    matrices = [np.array(M, float) for M in system[:4]]
+    if delay := float(system.delay):
+        warn(
+            f"A system holds no dead time, so that of {delay:.4g} is replaced by Padé's approximation of order {_PADE}."
+        )
+        matrices = _delayed(*matrices, delay=delay)
+    return matrices, 0.0 if system.continuous else float(positive("dt", interval if dt is None else dt))
+
+
+def _delayed(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, *, delay: float) -> list[np.ndarray]:
+    from scipy.signal import tf2ss
+
+    denominator = np.array([math.comb(_PADE, j) / math.perm(2 * _PADE, j) for j in range(_PADE, -1, -1)])
+    F, G, H, J = tf2ss(denominator * (-1) ** np.arange(_PADE, -1, -1), denominator)
+    joined = np.block([[A, B @ H], [np.zeros((_PADE, len(A))), F / delay]])
+    return [joined, np.vstack([B @ J, G / delay]), np.hstack([C, D @ H]), D @ J]

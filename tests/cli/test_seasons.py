@@ -21,9 +21,10 @@ def test_five_years_of_days_with_ten_harmonics_reach_the_optimum_of_least_square
         return -harmonic_regression(y, 10, 365.25, **dict(zip(fit["params"], np.exp(logs), strict=True)))[0]
 
     found = np.log(list(fit["params"].values()))
-    np.testing.assert_allclose(fit["log_likelihood"], -cost(found), atol=1e-6)
+    least = cost(found)
+    np.testing.assert_allclose(fit["log_likelihood"], -least, atol=1e-6)
     for name in fit["on_bound"]:
         for variance in (1e-11, 1e-8, 1e-5):
-            assert cost(np.where(np.array(list(fit["params"])) == name, np.log(variance), found)) > cost(found) - 1e-6
+            assert cost(np.where(np.array(list(fit["params"])) == name, np.log(variance), found)) > least - 1e-6
     for step in 0.02 * np.vstack([np.eye(4), -np.eye(4)]):
-        assert cost(found + step) > cost(found) - 1e-6
+        assert cost(found + step) > least - 1e-6

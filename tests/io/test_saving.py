@@ -57,23 +57,44 @@ def test_a_state_of_another_filter_or_precision_is_refused():
         jkf.load_state(FORMATS / "state_1_iakf.json")
 
 
+def check_kept(fit, name, tmp_path):
+    """Saved again, an old file has all that it had."""
+    jkf.save_fit(fit, tmp_path / "fit.json")
+    old, new = (json.loads(path.read_text()) for path in (FORMATS / name, tmp_path / "fit.json"))
+    old["uncertainty"]["fields"] |= {"flat": None, "sizes": None}
+    assert {key: new[key] for key in old} == old | {"version": 3}
+
+
 def test_the_sample_fit_of_version_1_opens_whole_and_saves_alike(tmp_path):
     fit = jkf.load_fit(FORMATS / "fit_1.json", level)
     np.testing.assert_allclose([fit.params["q"][0], fit.params["r"], fit.stderr["r"]], [1469.2, 15098.5, 3146], 1e-3)
     close(jkf.log_likelihood(fit.model, jkf.load_nile()), fit.log_likelihood)
     assert "log-likelihood -633.4646" in repr(fit)
-    jkf.save_fit(fit, tmp_path / "fit.json")
-    old, new = (json.loads(path.read_text()) for path in (FORMATS / "fit_1.json", tmp_path / "fit.json"))
-    assert new == old | {"version": 2, "diffuse": None, "remarks": {"tuple": []}, "constraints": None, "labels": None}
+    check_kept(fit, "fit_1.json", tmp_path)
     with pytest.raises(ValueError, match="saved without its constraints"):
         jkf.fit(level, fit, jkf.load_nile())
 
 
 def test_the_sample_fit_of_version_2_opens_whole_and_saves_alike(tmp_path):
     fit = jkf.load_fit(FORMATS / "fit_2.json", level)
-    jkf.save_fit(fit, tmp_path / "fit.json")
-    assert (tmp_path / "fit.json").read_text() == (FORMATS / "fit_2.json").read_text()
+    check_kept(fit, "fit_2.json", tmp_path)
     close(jkf.fit(level, fit, jkf.load_nile()).estimates, fit.estimates, 1e-6)
+    close(fit.derive(lambda p: 2 * p["r"]).stderr, 2 * fit.stderr["r"])
+
+
+@pytest.mark.parametrize("name", ["state_space", "polynomial", "process", "structural", "learned"])
+def test_the_sample_fits_of_version_3_open_without_a_build_and_save_alike(name, tmp_path):
+    fit, rig = (
+        jkf.load_fit(FORMATS / f"fit_3_{name}.json"),
+        jkf.read_table(FORMATS.parents[2] / "notebooks/rig.csv")[:120],
+    )
+    close(jkf.log_likelihood(fit.model, rig.position, rig.voltage, rig.time), fit.log_likelihood, 1e-7)
+    jkf.save_fit(fit, tmp_path / "fit.json")
+    assert (tmp_path / "fit.json").read_text() == (FORMATS / f"fit_3_{name}.json").read_text()
+    if name == "process":
+        state, rest = jkf.load_state(FORMATS / "state_3_process.json"), (rig.position, rig.voltage, rig.time)
+        resumed = jkf.KalmanFilter(fit.model).run(*(column[60:] for column in rest), state)
+        close(resumed.mean, jkf.filter(fit.model, *rest).mean[60:])
 
 
 def test_a_loaded_fit_gives_build_the_arrays_of_jax():
@@ -108,7 +129,7 @@ def test_a_module_comes_back_into_a_template(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "version 3"),
+        ({"version": 4}, "version 4"),
         ({"format": "other"}, "format"),
         ({"cost": {"kind": "os.system", "fields": {}}}, "damaged"),
     ],

@@ -1,0 +1,76 @@
+import json
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.signal import lfilter
+
+import jkf
+from jkf.cli.main import main
+
+
+@pytest.fixture(autouse=True)
+def _file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    u, e, v = np.random.default_rng(0).normal(size=(3, 400))
+    x = lfilter([0, 0, 1], [1, -0.8], u)
+    columns = {
+        "t": np.arange(400) / 10,
+        "u": u,
+        "y": 5 + x + 0.2 * e,
+        "z": 0.2 * v - x,
+        "bent": x + 0.1 * x**2 + 0.05 * e,
+    }
+    pd.DataFrame(columns).to_csv("rig.csv", index=False)
+
+
+def fitted(arguments, capsys):
+    assert main(f"fit rig.csv --input u --json {arguments}".split()) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def test_state_space_with_two_outputs_a_holdout_a_plot_and_a_file(capsys, tmp_path):
+    found = fitted(
+        "--model ss --output y --output z --time t --order 1-3 --holdout 0.25 --plot a.png --save a.json", capsys
+    )
+    fit, table = jkf.load_fit("a.json"), pd.read_csv("rig.csv")
+    assert (found["candidates"][0]["order"], int(fit.observations), jkf.to_scipy(fit).dt) == (
+        2,
+        600,
+        pytest.approx(0.1),
+    )
+    score = jkf.score(fit.model, table[["z", "y"]], table.u, start=300)
+    np.testing.assert_allclose(found["holdout"]["simulation"]["percent"], score.simulation.percent)
+    np.testing.assert_allclose(score.simulation.rmse, 0.2, 0.2)  # the noise, within three standard errors
+    assert (tmp_path / "a.png").stat().st_size > 10_000
+
+
+def test_output_error_searches_the_delay_and_a_process_finds_it_in_seconds(capsys):
+    found = fitted("--model oe --output y --nk 0:3", capsys)
+    assert found["candidates"][0]["nk"] == 2
+    np.testing.assert_allclose([*found["params"]["b"], *found["params"]["f"]], [1, -0.8], atol=0.02)
+    params = fitted("--model process --output y --time t", capsys)["params"]
+    np.testing.assert_allclose(
+        [params["gain"], *params["time_constants"], params["delay"]], [5, -0.1 / np.log(0.8), 0.1], 0.05
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--model ss --order 3-1", "a range such as 1-4"),
+        ("--model ss --holdout 30", "between 0 and 1"),
+        ("--model oe", "needs an --input"),
+        ("--model arx --order 2", "--order does not apply"),
+        ("--model bj --input u --output z", "takes one --output"),
+        ("--model ss --input y", "named twice"),
+        ("--model process --input u --order 4", "at most 3"),
+    ],
+)
+def test_a_mistake_gives_one_line(arguments, message, capsys):
+    with pytest.raises(SystemExit) as stop:
+        sys.exit(main(f"fit rig.csv --output y {arguments}".split()))
+    out, error = capsys.readouterr()
+    assert (stop.value.code > 0, out, error.count("\n")) == (True, "", 1)
+    assert message in error
