@@ -155,12 +155,24 @@ def check_streaming(estimator, y, u=None, t=None):
 
 def check_transformations(function, x, tolerance=1e-6):
     """A scalar function under jit, vmap, grad, jacfwd and hessian, against finite differences."""
-    x, value, gradient = np.asarray(x, float), jax.jit(function), jax.jit(jax.grad(function))
-    assert np.isfinite(value(x))
-    close(jax.jit(jax.vmap(function))(np.stack([x, 1.01 * x])), [value(x), value(1.01 * x)], 1e-10)
-    close(gradient(x), slopes(value, x), tolerance)
-    close(jax.jit(jax.jacfwd(function))(x), gradient(x), 1e-9)
-    close(jax.jit(jax.hessian(function))(x), slopes(gradient, x), 10 * tolerance)
+    x, values = np.asarray(x, float), jax.jit(jax.vmap(function))
+
+    def twice(x):
+        result = function(x)
+        return result, result
+
+    def slope(x):
+        gradient = jax.grad(function)(x)
+        return gradient, gradient
+
+    # Each program also gives the derivative below its own, since compiling is nearly all of the time.
+    forward, second = (jax.jit(jax.jacfwd(inner, has_aux=True)) for inner in (twice, slope))
+    (tangents, value), (hessian, gradient) = forward(x), second(x)
+    assert np.isfinite(value)
+    close(values(np.stack([x, 1.01 * x])), [value, forward(1.01 * x)[1]], 1e-10)
+    close(gradient, slopes(lambda x: forward(x)[1], x), tolerance)
+    close(tangents, gradient, 1e-9)
+    close(hessian, slopes(lambda x: second(x)[1], x), 10 * tolerance)
 
 
 def unfused_loops(function, *arguments):

@@ -5,8 +5,16 @@ import pytest
 
 
 @pytest.mark.parametrize(
-    ("name", "last_row"), [("learn_q", "| 4.3, 6.2 |"), ("recursive", "| 5 | 5 |"), ("coverage", "| R |")]
+    ("name", "last_row"),
+    [
+        ("learn_q", "| 4.3, 6.2 |"),
+        ("recursive", "| 5 | 5 |"),
+        ("coverage", "| R |"),
+        ("identification", "| phase inside"),
+        ("nonlinear", "| 30 |"),
+    ],
 )
+@pytest.mark.slow
 def test_the_quick_mode_writes_its_tables(name, last_row, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path)])
     importlib.import_module(f"experiments.{name}").main()

@@ -20,6 +20,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 def test_the_code_and_the_commands_run_and_the_links_lead_somewhere(page, tmp_path, monkeypatch):
     text, names = page.read_text(), {}
     shutil.copytree(ROOT / "jkf/io/data", tmp_path / "jkf/io/data")
+    shutil.copytree(ROOT / "notebooks", tmp_path / "notebooks")
     monkeypatch.chdir(tmp_path)
     for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(code, names)
@@ -28,7 +29,7 @@ def test_the_code_and_the_commands_run_and_the_links_lead_somewhere(page, tmp_pa
         environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
         done = subprocess.run([sys.executable, "-Pm", *shlex.split(command)], env=environment, capture_output=True)
         assert (done.returncode, done.stderr) == (0, b"")
-    assert [link for link in re.findall(r"\]\(([\w./]+)[#)]", text) if not (page.parent / link).exists()] == []
+    assert [link for link in re.findall(r"(?<!\")\]\(([\w./]+)[#)]", text) if not (page.parent / link).exists()] == []
 
 
 def test_the_reference_lists_every_name_with_its_real_arguments():

@@ -1,3 +1,4 @@
+import shutil
 from pathlib import Path
 
 import nbformat
@@ -15,6 +16,7 @@ def test_a_notebook_runs_without_warnings_and_draws_its_stored_plots(path, tmp_p
         return sum("image/png" in output.get("data", {}) for output in found)
 
     monkeypatch.delenv("MPLBACKEND")
+    shutil.copy(path.with_name("rig.csv"), tmp_path)
     notebook = nbformat.read(path, 4)
     stored = outputs(notebook)
     assert outputs(NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()) == stored > 0

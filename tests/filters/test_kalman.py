@@ -189,8 +189,11 @@ def test_update_then_predict_is_a_step():
     assert jax.jit(lambda state: kf.run(y, u, state=state).first_bad_step)(state) == 0
 
 
-@every_form
-def test_transformations(form):
+@pytest.mark.parametrize(
+    "name", ["covariance", *(pytest.param(name, marks=pytest.mark.slow) for name in list(FORMS)[1:])]
+)
+def test_transformations(name):
+    form = FORMS[name]
     M, y, u = random_problem(0, n=2, varying=False)
 
     def log_likelihood(x):

@@ -38,6 +38,7 @@ def test_the_gradient_of_a_long_record_needs_less_memory_than_the_record():
     assert scratch_bytes(jax.grad(jkf.log_likelihood), 10**7) < 2 * 8 * 10**7
 
 
+@pytest.mark.slow
 def test_the_shortcut_keeps_the_value_and_two_derivatives():
     M, y, u = random_problem(0, n=2, steps=5000, varying=False)
     y = np.nan_to_num(y)

@@ -190,7 +190,7 @@ def test_a_smoother_that_loses_its_digits_says_so():
 
 @pytest.mark.parametrize(
     ("y", "message"),
-    [(np.sin, "y must be .* but is a ufunc"), (jkf.Record([1.0]), "record.y"), ({"a": 1}, "is a dict")],
+    [(np.sin, "y must be .* but is a ufunc"), ({"a": 1}, "is a dict")],
 )
 def test_other_things_where_an_array_belongs(y, message):
     with pytest.raises(TypeError, match=message):

@@ -193,6 +193,7 @@ def test_the_derivative_of_a_fit_in_its_data(derivative):
         close(derivative(lambda s, q=q: jkf.fit(diffuse_level, start(q), s * FLOW).params["q"])(1.0) / 2938.35, 1, 1e-5)
 
 
+@pytest.mark.slow
 def test_the_derivatives_of_a_fit_in_what_build_closes_over():
     def model(q, x):
         return local_level(q, x[0] * 1e4, A=x[1], initial="diffuse")

@@ -59,7 +59,7 @@ def test_bad_models_are_refused(changes, message):
         ({}, {"y": [1], "u": [1]}, "neither B nor D"),
         ({"B": [1, 0]}, {"y": [1]}, "u is missing"),
         ({"B": [1, 0]}, {"y": [1], "u": [[1, 2]]}, r"u has shape \(2,\)"),
-        ({"A": np.ones((3, 2, 2))}, {"y": [1, 2]}, r"A has shape \(3, 2, 2\) but must have shape \(2, 2, 2\)"),
+        ({"A": np.ones((3, 2, 2))}, {"y": [1, 2, 3, 4]}, r"A has shape \(3, 2, 2\) but must have shape \(4, 2, 2\)"),
     ],
 )
 def test_data_that_do_not_fit_the_model_are_refused(changes, data, message):

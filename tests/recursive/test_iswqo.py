@@ -94,6 +94,7 @@ def test_streaming_by_hand_and_in_a_scan_of_ones_own():
     trees_close(estimates, iswqo.run(y, u).estimates, 1e-12)
 
 
+@pytest.mark.slow
 def test_several_outputs_whose_number_only_the_data_show():
     rng = np.random.default_rng(0)
     u, model = rng.normal(size=(40, 3, 2)), jkf.RegressionModel(Q=0.0, R=0.01, initial="diffuse")
@@ -119,6 +120,7 @@ def check_slopes(function, x, *modes):
     return other
 
 
+@pytest.mark.slow
 def test_windows_without_a_finite_optimum_have_a_bounded_q_and_true_derivatives():
     model, u = local_level(0.4, 0.8, A=0.8, B=1.0), np.random.default_rng(0).normal(size=200)
     records = np.array(jkf.monte_carlo(lambda key: jkf.simulate(model, key, 200, u).y, jax.random.key(0), 12))
@@ -134,7 +136,10 @@ def test_windows_without_a_finite_optimum_have_a_bounded_q_and_true_derivatives(
     assert HEADROOM * variance < Q.max() < 10 * HEADROOM * variance
 
 
-@pytest.mark.parametrize("structure", ["scalar", "diagonal", "full", "deviations"])
+@pytest.mark.parametrize(
+    "structure",
+    ["scalar", *(pytest.param(name, marks=pytest.mark.slow) for name in ("diagonal", "full", "deviations"))],
+)
 def test_every_structure_stops_at_a_ceiling_in_the_units_of_the_data(structure):
     """Two sensors, and only the first sees a ramp."""
     y = np.c_[np.arange(14.0), np.zeros(14)] + 0.1 * np.random.default_rng(0).normal(size=(14, 2))

@@ -173,6 +173,7 @@ def test_fits_models_and_estimators_can_be_copied_and_the_copies_are_freed(twin)
     assert gone() is None
 
 
+@pytest.mark.slow
 def test_no_trace_leaks_and_no_record_outlives_its_fit():
     y, u, t = uneven_record(20)
     with jax.checking_leaks():
