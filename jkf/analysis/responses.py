@@ -32,6 +32,7 @@ class FrequencyResponse(NamedTuple):
     stderr: Float[Array, "F p m"] | None = None
     magnitude_stderr: Float[Array, "F p m"] | None = None
     phase_stderr: Float[Array, "F p m"] | None = None
+    correlation: Float[Array, "F p m"] | None = None  # of those two errors
 
     @property
     def magnitude(self) -> Float[Array, "F p m"]:
@@ -48,7 +49,13 @@ class FrequencyResponse(NamedTuple):
         return low.clip(0), high
 
     def phase_band(self, level: float = 0.95) -> tuple[Array, Array]:
-        return _band(self.phase, self.phase_stderr, level)
+        """By Fieller's theorem. Where the magnitude cannot be told from zero, it is the whole circle."""
+        xp, spread = namespace(self), self.magnitude_band(level)[1] / self.magnitude.clip(1e-300) - 1
+        across, room = _width(level) * xp.asarray(self.phase_stderr), xp.where(spread < 1, 1 - spread**2, 1)
+        lean = -xp.asarray(self.correlation) * spread * across / room
+        half = xp.sqrt(lean**2 + across**2 / room)
+        low, high = (self.phase + xp.where(spread >= 1, s * np.pi, xp.arctan(lean + s * half)) for s in (-1, 1))
+        return low, high
 
 
 class StepResponse(NamedTuple):
@@ -107,14 +114,15 @@ def frequency_response(model_or_fit: Any, frequencies: Numbers) -> FrequencyResp
         value = (system.C @ jnp.linalg.solve(resolvent, system.B + 0 * s) + system.D) * jnp.exp(-s * system.delay)
         # Turned onto the real axis, the two parts are the magnitude and the arc of the phase.
         turned = value * jax.lax.stop_gradient(jnp.exp(-1j * jnp.angle(value)))
-        return value.real, value.imag, turned.real, turned.imag
+        return value.real, value.imag, turned.real, turned.imag, turned.real + turned.imag
 
-    (real, imaginary, size, _), errors = _with_errors(model_or_fit, parts)
+    (real, imaginary, size, *_), errors = _with_errors(model_or_fit, parts)
     xp = namespace(real, errors)
     found = [frequencies, xp.asarray(real) + 1j * xp.asarray(imaginary)]
     if errors is not None:
-        along, across, size = map(xp.asarray, (*errors[2:], size))
-        found += [xp.hypot(along, across), along, across / xp.where(size > 0, size, 1)]
+        along, across, both, size = map(xp.asarray, (*errors[2:], size))
+        correlation = (both**2 - along**2 - across**2) / xp.where(along * across > 0, 2 * along * across, np.inf)
+        found += [xp.hypot(along, across), along, across / xp.where(size > 0, size, 1), correlation.clip(-1, 1)]
     return FrequencyResponse(*map(jax.device_put, found))
 
 

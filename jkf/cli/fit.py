@@ -77,7 +77,7 @@ def _structure(options: Any) -> Any:
 
 def _contents(fit: jkf.Fit, score: Any) -> dict[str, Any]:
     contents = {name: getattr(fit, name) for name in _FIELDS}
-    if fit._candidates and len(fit.candidates) > 1:
+    if fit.candidates is not None and len(fit.candidates) > 1:
         contents["candidates"] = fit.candidates.to_dict("records")
     if score is not None:
         parts = {"prediction": score.prediction, "simulation": score.simulation}

@@ -143,12 +143,10 @@ class Fit(Module):
 
     @property
     def candidates(self) -> Any:
-        """A DataFrame of the orders that `identify` tried, the best first."""
+        """A DataFrame of the orders that `identify` tried, the best first. Other fits have None."""
         import pandas as pd
 
-        if not self._candidates:
-            raise AttributeError("this fit has no candidates: they come from jkf.identify.")
-        return pd.DataFrame(dict(self._candidates))
+        return pd.DataFrame(dict(self._candidates)) if self._candidates else None
 
     def derive(self, function: Callable[[Any], Any]) -> Derived:
         """The `value` and the `stderr` of a function of `params`, which may return any pytree of real arrays.
