@@ -97,6 +97,8 @@ def earlier_labels(filter: AnyFilter, state: State) -> Labels:
 def record_for(filter: AnyFilter, state: State, y: Numbers, u: Numbers, t: Numbers) -> Record:
     """A record whose named columns are in the order that the filter has seen before."""
     earlier = earlier_labels(filter, state)
+    if isinstance(y, list | tuple) and any(isinstance(record, Record) for record in y):
+        raise TypeError("y is a list of records, but run takes one. For all of them, use jkf.filter(filter, records).")
     if isinstance(y, Record):
         return ordered(listed(y, u, t)[0], earlier)
     return Record(matched("y", y, earlier.y), matched("u", u, earlier.u), t)

@@ -5,10 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jkf.core.algebra import as_matrix, dot, inverse, symmetric
+from jkf.core.algebra import as_matrix, diagonal, dot, inverse, symmetric
 from jkf.core.channels import masked
 from jkf.core.gaussian import Affine, Belief, propagate
+from jkf.core.tolerances import Tolerance
 from jkf.models.base import Model
+
+_RIDGE = Tolerance(0.75)
 
 
 def joined(now: Belief, later: Belief, lag: Float[Array, "n n"]) -> Belief:
@@ -35,7 +38,12 @@ def smoothed_outputs(model: Model, step: Any, both: Belief, final: Bool[Array, "
     if step.cross is not None:
         left = jnp.where(missing & ~final, step.cross - dot(step.cross, shares.T), 0)
         transition = step.transition.shifted(model.state_difference(x, step.stored.filtered.mean))
-        onward = dot(left.T, inverse(transition.noise))
+        # What is left of the process noise is a difference, and often singular but for that one's rounding.
+        taken = dot(step.cross, inverse(as_matrix(step.measurement.noise, len(C)))) * step.cross
+        ridge = _RIDGE() * (diagonal(transition.noise) + taken.sum(1))
+        precision = inverse(transition.noise + as_matrix(ridge, n))
+        onward = dot(left.T, precision)
+        onward += dot(left.T - dot(onward, transition.noise), precision)  # One refinement wins the lost digits back.
         mean += dot(onward, jnp.where(final, 0, model.state_difference(following, transition.mean)))
         matrix, R = matrix - dot(onward, transition.matrix), symmetric(R - dot(onward, left))
     return propagate(both, Affine(mean, jnp.concatenate([matrix, onward], 1), R)).moments()

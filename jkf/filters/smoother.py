@@ -125,7 +125,6 @@ class _Step(NamedTuple):
     origin: Any = None  # around which the measurement is given
     measurement: Any = None
     innovation: Any = None  # NaN for a channel that was not used
-    weighed: Any = None  # the noise that the update assumed
     cross: Any = None
 
 
@@ -153,8 +152,7 @@ def forward(
         if not full:
             return state, step
         z = jnp.where(correction.observed & ~correction.gated, correction.innovation, jnp.nan)
-        weighed = correction.measurement.noise if correction.weights is None else correction.weights.noise
-        maps = correction.prior.mean, correction.measurement, z, weighed, filter.model.cross_noise(sample)
+        maps = correction.prior.mean, correction.measurement, z, filter.model.cross_noise(sample)
         return state, _Step(*step[:6], *maps)
 
     state, steps = driver.scan(body, state, samples, record.active())

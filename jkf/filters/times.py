@@ -9,10 +9,11 @@ from jaxtyping import Array, Bool
 from jkf.models.base import Model
 from jkf.runtime.arrays import is_traced, refuse
 from jkf.runtime.labels import Labels
-from jkf.runtime.record import Record, Sample, warn_if_coarse
+from jkf.runtime.record import Record, Sample, spacing, warn_if_coarse
 from jkf.runtime.warn import warn
 
 _JITTER = 0.25  # of a step; months and a logger's clock stay within it
+_SAME_RATE = 1.05  # and so does their average
 
 
 def in_order(record: Record) -> Bool[Array, " T"]:
@@ -59,3 +60,20 @@ def _warn_if_uneven(intervals: np.ndarray) -> None:
             "linear model takes every step alike. Add rows of NaN for absent samples, use a continuous-time model, "
             "or leave t out."
         )
+
+
+def unlike_spacing(records: list[Record]) -> str | None:
+    """What is wrong with records that were not sampled at one rate."""
+    steps = {i: step for i, record in enumerate(records) if (step := spacing(record))}
+    if not steps or max(steps.values()) <= _SAME_RATE * min(steps.values()):
+        return None
+    fast, slow = (pick(steps, key=steps.__getitem__) for pick in (min, max))
+    return (
+        f"t advances by {steps[fast]:.6g} in record {fast} and by {steps[slow]:.6g} in record {slow}, but a discrete "
+        "model takes every step alike. Resample them to one rate, or use a continuous-time model."
+    )
+
+
+def check_spacing(filter: Any, records: list[Record]) -> None:
+    if len(records) > 1 and _is_timeless(filter) and (problem := unlike_spacing(records)):
+        warn(problem)

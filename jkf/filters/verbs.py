@@ -170,7 +170,7 @@ def forecast(model: Model | Filter, state: Any, steps: int, u: Numbers = None, t
     """Predict the next `steps` states and outputs after a filter's result or state, or from the start if it is None.
 
     `u` and `t` are those of the future samples. Time-varying matrices must reach that far. The frame of a forecast
-    continues the index of its record.
+    continues the index of its record. In discrete time, the state that `update` returns needs its `predict` first.
     """
     chosen = _gaussian("forecast", as_filter(model))
     start = _state_of(state, chosen)

@@ -18,8 +18,8 @@ class Arrow(NamedTuple):
     own: Float[Array, "records l l"]
 
     @classmethod
-    def of(cls, blocks: Float[Array, "records s+l s+l"], s: int) -> "Arrow":
-        """From each record's share."""
+    def of(cls, blocks: Any, s: int) -> "Arrow":
+        """From each record's share, of shape `(records, s + l, s + l)`."""
         return cls(blocks[:, :s, :s].sum(0), blocks[:, s:, :s], blocks[:, s:, s:])
 
     def _split(self, v: Any) -> tuple[Any, Any]:

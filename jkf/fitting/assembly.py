@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jkf.fitting.curvature import differences
-from jkf.fitting.goal import SQUARED, long_run
+from jkf.fitting.goal import SQUARED, scatters
 from jkf.fitting.loop import Stop, first_stop
 from jkf.fitting.objectives import Objective
 from jkf.fitting.result import Fit
@@ -47,10 +47,10 @@ def best_fit(
     directions = (settings.measured[:, None] == np.arange(len(theta))).astype(theta.dtype)
     leaves, jacobian = _entries(not traced)(space, theta, directions)
     scatter = solution.scatter
-    if wanted and objective.kind in SQUARED and scatter is None:
+    if wanted and objective.kind in SQUARED and not scatter:
         axes = solution.curvature.axes
         ahead, behind = differences(traced, lambda x: objective.evaluate(x, not traced)[2], theta, axes)
-        scatter = long_run((ahead - behind).T / 2, objective.window)
+        scatter = scatters((ahead - behind).T / 2, objective.window)
     solution = solution._replace(steps=solutions[0].steps.sum(), scatter=scatter)
     fit = assembled(space, leaves, solution, hessian, namespace(jacobian).asarray(jacobian), wanted)
     observations = objective.batches.observed()

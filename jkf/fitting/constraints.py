@@ -161,7 +161,11 @@ class Stable(Constraint):
         self.value = device(value)
 
     def at(self, theta: Float[Array, " size"]) -> Array:
-        return polynomial(jnp.tanh(theta + jnp.arctanh(reflections(jnp.ravel(self.value))))).reshape(self.value.shape)
+        x = 2 * (theta + jnp.arctanh(reflections(jnp.ravel(self.value))))
+        # This is tanh, measured from the nearer bound, where its slope must not round to zero.
+        return polynomial(jnp.where(x < 0, 2 * jax.nn.sigmoid(x) - 1, 1 - 2 * jax.nn.sigmoid(-x))).reshape(
+            self.value.shape
+        )
 
 
 class Fixed(Constraint):

@@ -70,9 +70,9 @@ class Expansion(Module):
 
     def blank(self, like: Float[Array, " size"]) -> Quadratic:
         s, records, each = self.shape
-        zeros: Any = Arrow.of(np.zeros((records, s + each, s + each), like.dtype), s)  # type: ignore[arg-type]
+        zeros: Any = Arrow.of(np.zeros((records, s + each, s + each), like.dtype), s)
         value, grad = like.dtype.type(np.inf), np.zeros(len(like), like.dtype)
-        return Quadratic(value, grad, zeros, None if self.window is None else zeros)  # type: ignore[arg-type]
+        return Quadratic(value, grad, zeros, (zeros,) * min(self.window or 0, 2))
 
 
 def _known(
@@ -96,4 +96,4 @@ def _summed(
     grad = jnp.concatenate([total.grad[:, :s].sum(0), total.grad[:, s:].ravel()])
     found = Quadratic(total.value.sum(), grad, Arrow.of(total.information, s))
     found = found if known is None else jax.tree.map(jnp.add, found, known)
-    return found._replace(scatter=None if window is None else Arrow.of(total.scatter, s))
+    return found._replace(scatter=tuple(Arrow.of(part, s) for part in total.scatter))

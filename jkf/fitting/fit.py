@@ -11,12 +11,14 @@ from jaxtyping import Array
 
 from jkf.filters import driver
 from jkf.filters.base import Filter
+from jkf.filters.times import check_spacing
 from jkf.filters.verbs import as_filter
 from jkf.fitting.annealing import STAGES, loosened
 from jkf.fitting.assembly import best_fit
 from jkf.fitting.batches import Batches, as_records
-from jkf.fitting.constraints import Constraint
+from jkf.fitting.constraints import Constraint, Fixed
 from jkf.fitting.goal import Goal
+from jkf.fitting.loop import Stop
 from jkf.fitting.objectives import Objective
 from jkf.fitting.result import Fit
 from jkf.fitting.review import reviewed
@@ -50,6 +52,8 @@ class Options(NamedTuple):
     slow: float = 0.0  # the log-likelihood that Gauss-Newton must gain in ten steps to go on
     remarks: tuple[str, ...] = ()
     candidates: tuple[Any, ...] = ()
+    earlier: int = 0  # evaluations that led to the start
+    noise: Any = None  # the constraints of Fixed entries that a squared cost cannot see, to be fitted after it
 
 
 def fit(
@@ -124,7 +128,9 @@ def fitted(build: Any, params: Any, records: list[Record], goal: Goal, options: 
         spaces, points = spaces + [space] * (len(spaces) > 1), namespace(points, annealed).vstack([points, annealed])
     result = searched(build, spaces, points, batches, goal, options)
 
-    if goal.kind != "likelihood" or goal.prior is not None:
+    if options.noise and int(result._stop) != Stop.BAD_START:
+        result = _with_noise(result, build, batches, options.noise)
+    elif goal.kind != "likelihood" or goal.prior is not None:
         space, theta = _space_of(result, len(records))
         if (
             goal.kind == "likelihood" and not is_traced(result) and not tracing()
@@ -137,11 +143,32 @@ def fitted(build: Any, params: Any, records: list[Record], goal: Goal, options: 
     return finished(result, build, first, records, options)
 
 
+def _with_noise(result: Fit, build: Any, batches: Batches, noise: dict[str, Constraint]) -> Fit:
+    """With the most likely noise for the equations that a squared cost has found."""
+    others, space = result.params, Space(noise)
+    second = searched(
+        lambda own: build(others | own), [space], space.origin()[None], batches, Goal(), Options(stderr=False)
+    )
+    params, old = others | second.params, result._space
+    assert old is not None
+    kinds = old.tree(old.constraints) | {name: Fixed(value) for name, value in second.params.items()}
+    return replaced(
+        result,
+        _params=Packed(params),
+        _space=Space(kinds),
+        estimates=on_device(np.concatenate([np.ravel(part) for part in old.parts(params)])),
+        log_likelihood=second.log_likelihood,
+        free_parameters=result.free_parameters + second.free_parameters,
+    )
+
+
 def finished(result: Fit, build: Any, first: Filter, records: list[Record], options: Options) -> Fit:
     """With its `build` and its notes, and reviewed. `first` is the filter at the start."""
     diffuse = sum(_diffuse_states(first, record) for record in records)
     result = replaced(result, _build=Packed(build), _diffuse=diffuse)
     result = replaced(result, _remarks=options.remarks, _candidates=options.candidates)
+    if options.earlier:
+        result = replaced(result, steps=on_device(np.asarray(result.steps) + np.int32(options.earlier)))
     return result if is_traced(result) else reviewed(result, first, records)
 
 
@@ -202,6 +229,7 @@ def checked_start(built: Any, records: list[Record]) -> Filter:
         if (model := driver.model_of(chosen)) is not None:
             check_reach(model, len(record))
         driver.check_resume(chosen, None, record.t, len(record))
+    check_spacing(chosen, records)
     if not is_traced(records) and all(np.isnan(record.y).all() for record in records):
         raise ValueError("y holds only NaN, so there is nothing to fit. Check how the data were read.")
     return chosen

@@ -24,12 +24,12 @@ _FIRST_DAMPING = 1e-4
 
 
 class Quadratic(NamedTuple):
-    """An objective near a point. `scatter` is the covariance of a squared cost's gradient."""
+    """An objective near a point. `scatter` holds the `scatters` of a squared cost's gradient."""
 
     value: Any
     grad: Any
     information: Arrow
-    scatter: Arrow | None = None
+    scatter: tuple[Arrow, ...] = ()
 
     def levelling(self, logarithmic: np.ndarray) -> Bool[Array, " size"]:
         """The coordinates near a bound, where the information fades as the square of the slope."""

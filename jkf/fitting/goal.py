@@ -63,10 +63,11 @@ def unit_of(kind: str, value: Float[Array, ""], observations: Array | int) -> Fl
     return xp.ones_like(value) if kind == "likelihood" else 2 * xp.abs(value) / xp.maximum(observations, 1)
 
 
-def long_run(scores: Float[Array, "T k"], window: int) -> Float[Array, "k k"]:
-    """The covariance of the sum of terms that are correlated within a window (Newey and West, 1987)."""
-    if window > 1:
-        xp = namespace(scores)
-        sums = xp.cumsum(xp.pad(scores, [(window, window - 1), (0, 0)]), 0)
-        scores = (sums[window:] - sums[:-window]) / window**0.5
-    return scores.T @ scores
+def scatters(scores: Float[Array, "T k"], window: int) -> tuple[Float[Array, "k k"], ...]:
+    """The covariance of a sum of terms if they are independent, and with a window if they are not (Newey and West)."""
+    if window == 1:
+        return (scores.T @ scores,)
+    xp = namespace(scores)
+    sums = xp.cumsum(xp.pad(scores, [(window, window - 1), (0, 0)]), 0)
+    moving = sums[window:] - sums[:-window]
+    return scores.T @ scores, moving.T @ moving / window

@@ -19,7 +19,7 @@ from jkf.filters.base import Filter
 from jkf.filters.settled import BLOCK
 from jkf.filters.times import in_order
 from jkf.filters.totals import block_at, scored
-from jkf.fitting.goal import long_run
+from jkf.fitting.goal import scatters
 from jkf.runtime.packed import Packed
 from jkf.runtime.record import Record, Sample
 
@@ -28,7 +28,7 @@ class Sums(NamedTuple):
     value: Float[Array, ""]
     grad: Float[Array, " k"]
     information: Float[Array, "k k"]
-    scatter: Float[Array, "k k"] | None
+    scatter: tuple[Float[Array, "k k"], ...]
 
 
 def floats(tree: Any) -> Any:
@@ -69,7 +69,7 @@ def sums(filter: Filter, tangents: Any, record: Record, window: int | None) -> S
         (state, rows), (d_state, d_rows) = pushed(run, (d_ready, d_state, d_rest.entries), ready, state, rest.entries)
         return (state, d_state, jax.tree.map(jnp.add, total, _squared(rows, d_rows, window))), None
 
-    zero = Sums(jnp.zeros(()), jnp.zeros(k), jnp.zeros((k, k)), None if window is None else jnp.zeros((k, k)))
+    zero = Sums(jnp.zeros(()), jnp.zeros(k), jnp.zeros((k, k)), (jnp.zeros((k, k)),) * min(window or 0, 2))
     dues = jnp.arange(0, steps, size)
     total = driver.scan(block, (start, d_start, zero), dues, None if record.length is None else dues < record.length)[
         0
@@ -109,7 +109,7 @@ def _squared(rows: _Row, slopes: _Row, window: int | None) -> Sums:
         W = jax.vmap(_whitening)(rows.V)
         dV = jnp.einsum("tab,ktbc,tdc->ktad", W, slopes.V, W)
         information = gram(jnp.einsum("tab,ktb->kta", W, slopes.z)) + gram(dV) / 2
-    scatter = None if window is None else long_run(slopes.term.T, window)
+    scatter = () if window is None else scatters(slopes.term.T, window)
     return Sums(rows.term.sum(), slopes.term.sum(1), information, scatter)
 
 

@@ -179,7 +179,8 @@ class Fit(Module):
     @property
     def message(self) -> str:
         """Why the search stopped."""
-        return _MESSAGES[Stop(int(self._stop))]
+        message = _MESSAGES[Stop(int(self._stop))]
+        return message if self._form is None else message.partition(", or pass this fit")[0]
 
     @property
     def on_bound(self) -> list[str]:

@@ -38,7 +38,7 @@ class Solution(NamedTuple):
     steps: Any
     curvature: Curvature
     on_bound: Bool[Array, " k"]
-    scatter: Float[Array, "k k"] | None = None  # of a squared cost's gradient along the axes, if the search found it
+    scatter: tuple[Float[Array, "k k"], ...] = ()  # of a squared cost's gradient, along the axes
 
 
 class Settings(NamedTuple):
@@ -210,7 +210,7 @@ def informed(found: Descent, order: Any, logarithmic: Any, unit: Array) -> Solut
     xp = namespace(found, order, unit)
     at, back = found.at.curvature(logarithmic[order], unit), xp.argsort(order)
     axes, steps = at.axes[:, back], xp.asarray(found.steps, np.int32)
-    scatter = None if found.at.scatter is None else axes.T @ found.at.scatter.dense() @ axes
+    scatter = tuple(axes.T @ part.dense() @ axes for part in found.at.scatter)
     at = Curvature._make([axes[back], *(part[back] for part in at[1:6]), at.unit, at.finite])
     return Solution(found.point, found.at.value, found.stop, steps, at, at.levelling, scatter)
 

@@ -71,7 +71,7 @@ def _parts(fit: Any) -> tuple[str, list[Table], str, list[str]]:
     figures = f"log-likelihood {fit.log_likelihood:.4f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}"
     if fit.objective != "likelihood":
         figures = f"objective {fit.cost:.6g}   {figures}"
-    notes = _notes(fit, tables is None)
+    notes = _notes(fit)
     return f"{title}\n{head}".lstrip(), [*(tables or [parameters(fit)]), *_candidates(fit)], figures, notes
 
 
@@ -101,18 +101,22 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:_MOST_NAMES]) + f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)
 
 
-def _notes(fit: Any, entries_shown: bool) -> list[str]:
+def _notes(fit: Any) -> list[str]:
     notes = [f"After {int(fit.steps)} evaluations, {fit.message}."]
     if len(fit.start_costs) > 1:
         reached = np.isclose(fit.start_costs, fit.cost, rtol=1e-6, atol=0).sum()
         notes.append(f"{reached} of {len(fit.start_costs)} starts reached this optimum.")
     if fit.on_bound:
         notes.append(f"Warning: on a bound: {_listed(fit.on_bound)}. The other errors treat that as known.")
-    if fit.unidentified and entries_shown:
-        remedy = "Hold one with jkf.Fixed, or write the model with fewer parameters."
+    if fit.unidentified and fit._form is None:
         notes.append(
             f"Warning: not identifiable: the data cannot separate {_listed(fit.unidentified)}. "
-            + (remedy if fit._form is None else "Lower the orders.")
+            "Hold one with jkf.Fixed, or write the model with fewer parameters."
+        )
+    elif fit.unidentified and not hasattr(fit._form, "penalty"):  # A learned nonlinearity has spare directions.
+        notes.append(
+            f"Warning: not identifiable: the data do not fix {_listed(fit.unidentified)}. The model may be too large, "
+            "or an input too plain, as one sine is. What that affects has no standard error."
         )
     notes += [f"Warning: {remark}" for remark in fit._all_remarks()]
     if fit._no_errors:

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jkf.fitting.loop import Stop
@@ -38,6 +40,20 @@ def depends_on_flat(
     return (slopes**2).sum(1) > _INVOLVED * sizes
 
 
+def _widest(scatters: tuple[Array, ...], scale: Float[Array, " k"]) -> Float[Array, "k k"]:
+    """The scatter of correlated terms, but in no direction less than that of independent ones.
+
+    The terms add up to zero at the minimum. For a parameter that a few samples fix, a window takes in all of them.
+    """
+    if len(scatters) == 1:
+        return scatters[0]
+    xp, (independent, correlated) = namespace(scatters, scale), scatters
+    lack = xp.nan_to_num((independent - correlated) * xp.outer(scale, scale))
+    sizes, axes = xp.linalg.eigh(jax.lax.stop_gradient(lack) if is_traced(lack) else lack)
+    axes = axes / xp.where(scale > 0, scale, np.inf)[:, None]
+    return correlated + (axes * sizes.clip(0)) @ axes.T
+
+
 def uncertainty(
     solution: Solution, hessian: Float[Array, "k k"], jacobian: Float[Array, "entries k"], wanted: bool
 ) -> Uncertainty:
@@ -62,5 +78,5 @@ def uncertainty(
     # Along conjugate axes the Hessian is diagonal. Only its derivatives are not.
     inverse = (xp.linalg.inv(whitened) if is_traced(whitened) else xp.eye(len(scale))) * xp.outer(scale, scale)
     loadings = jacobian @ at.axes
-    cov = loadings @ (inverse if scatter is None else inverse @ scatter @ inverse) @ loadings.T
+    cov = loadings @ (inverse @ _widest(scatter, scale) @ inverse if scatter else inverse) @ loadings.T
     return Uncertainty(xp.where(valid, cov, xp.nan).astype(jacobian.dtype), on_bound, unidentified, flat, sizes)

@@ -36,7 +36,7 @@ def completed(series: Series, inputs: int) -> Series:
     """By stochastic expectation-maximisation, from series of spread one."""
     columns, first = series[0].shape[1], [interpolated(part) for part in series]
     observed = (~np.isnan(np.concatenate(series)[:, inputs:])).sum(0).min()
-    lags = min(_LONGEST, observed // (10 * columns), max(map(len, series)) // 3)
+    lags = min(_LONGEST, max(observed // (25 * columns), min(observed // (8 * columns), 2)), max(map(len, series)) // 3)
     if lags < 1:
         return first
     filled, rng, outputs = first, np.random.default_rng(0), np.arange((lags + 1) * columns) % columns >= inputs

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jkf.filters.times import unlike_spacing
 from jkf.identification.completion import completed
 from jkf.runtime.record import Record
 
 _COLLINEAR = 1e-6  # of a standard deviation: what is left of a column that the others explain
+_MUCH_MISSING = 0.4
 _CONSTANT = 1e-13  # of a column's size
 
 
@@ -86,6 +88,19 @@ class Data:
                         f"{' and '.join(names)} are collinear: one {role} is a combination of the others, so they "
                         f"cannot be told apart. Leave one out."
                     )
+
+    def check_rate(self) -> None:
+        if problem := unlike_spacing(self.records):
+            raise ValueError(problem)
+
+    def doubt_of_search(self, candidates: int) -> tuple[str, ...]:
+        """The orders are compared on the completed series, which says little if much of it was drawn."""
+        missing = 1 - self.observations / (self.samples * self.outputs)
+        remark = (
+            f"{100 * missing:.0f} % of y is missing, so the choice of orders is rough, and tends to be too high. "
+            "Fit the neighbouring orders too, and rank them with jkf.compare."
+        )
+        return (remark,) * (candidates > 1 and missing > _MUCH_MISSING)
 
     def check_single_output(self, structure: str) -> None:
         if self.outputs > 1:

@@ -35,7 +35,7 @@ def dynamics(fit: Any) -> list[Table]:
         source = labels.u[j] if labels.u else f"u{j}"
         rows.append((f"gain from {source} to {outputs[i]}", *with_error(gain[i, j], gain_error[i, j])))
     for name, size, error in zip(outputs, noise, noise_error, strict=True):
-        rows.append((f"noise in {name}", *with_error(size, error or np.nan)))
+        rows.append((f"one-step error of {name}", *with_error(size, error or np.nan)))
     return [poles_table, Table(("", "estimate", "std. error"), rows)]
 
 

@@ -75,14 +75,16 @@ class LearnedForm(NamedTuple):
         sizes = np.sqrt(np.diag(params["R"])) * self.scales[-p:]
         errors = np.diag(fit.stderr.get("R", np.full((p, p), np.nan))) / np.diag(params["R"]) * sizes / 2
         names = labels.y or [f"y{i}" for i in range(p)]
-        rows = [(f"noise in {name}", *with_error(*pair)) for name, *pair in zip(names, sizes, errors, strict=True)]
+        rows = [
+            (f"one-step error of {name}", *with_error(*pair)) for name, *pair in zip(names, sizes, errors, strict=True)
+        ]
         rows.append(("penalty, from held-out samples", f"{float(self.penalty):.3g}", "-"))
         return title, [Table(("", "estimate", "std. error"), rows)]
 
 
 def features(params: dict[str, Any], form: LearnedForm, both: Float[Array, " n+m"]) -> Float[Array, " features"]:
     z = dot(params["W"], both) if "W" in params else both
-    z = jnp.clip(z, -form.limits, form.limits)
+    z = jnp.clip(z, -form.limits, form.limits) + params.get("shift", 0)
     if form.degree:
         return hermite_products(z, form.degree)
     return layers(params["basis"], z) if form.network else jnp.ravel(params["basis"](z))

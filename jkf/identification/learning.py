@@ -90,7 +90,7 @@ def learned(errors: Errors, nonlinearity: Any, data: Data, goal: Goal, options: 
     if goal.kind == "likelihood":
         params = path.resumed(path.stage(fit._space, fit._theta, path.whole, form.penalty, _FINAL))
         del params["start"]
-        return fitted(form, params, data.records, goal, options)
+        return fitted(form, params, data.records, goal, options._replace(earlier=path.steps))
     params = path.resumed(fit)
     path.form = form._replace(noise={name: np.asarray(params.pop(name).value) for name in "KR"})
     space = Space(params)
@@ -98,7 +98,7 @@ def learned(errors: Errors, nonlinearity: Any, data: Data, goal: Goal, options: 
     form = form._replace(noise=path.noise(fit))
     model = form(fit.params)
     fit = replaced(fit, log_likelihood=on_device(log_likelihood(model, data.records)))
-    return finished(fit, form, checked_start(model, data.records), data.records, options)
+    return finished(fit, form, checked_start(model, data.records), data.records, options._replace(earlier=path.steps))
 
 
 def _begun(start: _Start, nonlinearity: Any, goal: Goal) -> tuple[LearnedForm, list[Space]]:
@@ -122,6 +122,8 @@ def _begun(start: _Start, nonlinearity: Any, goal: Goal) -> tuple[LearnedForm, l
         )
         raise
     params |= {"E": Free(np.zeros((n, width)), False), "F": Free(np.zeros((p, width)), False)}
+    if not polynomial and not network:  # The others can shift their own arguments.
+        params["shift"] = Free(np.zeros(len(limits)), False)
     params["start"] = PerRecord(Free(start.firsts[0], False)).spread(len(start.firsts), "start").restarted(start.firsts)
     every = count is None or (polynomial and count == size)
     spaces = [Space(params)] if every else [Space(params | {"W": Free(W, False)}) for W in start.directions(count)]  # type: ignore[arg-type]
@@ -142,6 +144,7 @@ def _shortened(batches: Batches, share: float) -> Batches:
 
 class _Path:
     def __init__(self, form: LearnedForm, start: _Start, basis: Any, goal: Goal, options: Options):
+        self.steps = 0
         self.drawn = weights(basis)  # Pulled towards zero instead, the units would die while the penalty is strong.
         data, self.form, self.start, self.plain = start.data, form, start, goal._replace(prior=None)
         self.whole = Batches(data.records, True)
@@ -163,7 +166,9 @@ class _Path:
 
     def stage(self, space: Any, theta: Any, batches: Batches, penalty: Any, steps: int) -> Fit:
         options = self.options._replace(max_steps=steps)
-        return searched(self.predictor, [space], np.asarray(theta)[None], batches, self.goal(penalty), options)
+        fit = searched(self.predictor, [space], np.asarray(theta)[None], batches, self.goal(penalty), options)
+        self.steps += int(fit.steps)
+        return fit
 
     def predictor(self, params: dict[str, Any]) -> Simulator:
         return Simulator(self.form(params), feedback=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jkf.fitting.constraints import Fixed, Positive, Stable
 from jkf.fitting.fit import Options, fitted
-from jkf.fitting.goal import SQUARED, Goal
+from jkf.fitting.goal import Goal
 from jkf.fitting.result import Fit
 from jkf.identification.data import Data
 from jkf.identification.screening import Degrees, Screening, Start
@@ -103,6 +103,7 @@ class Polynomial(Structure):
         if goal.kind == "simulation" and not data.inputs:
             raise ValueError("objective is 'simulation', but there is no u to simulate from. Use the likelihood.")
         data.check_excitation()
+        data.check_rate()
         axes = axes if data.inputs else axes[:3]
         smallest = Degrees.of([axis[0] for axis in axes])
         data.check_length(smallest.parameters, smallest.states, "these orders")
@@ -110,19 +111,25 @@ class Polynomial(Structure):
             screening = Screening(data, axes)
             start = screening.best()
             options = options._replace(candidates=ranked(screening.candidates()), remarks=screening.remarks(start))
-        return fitted(PolynomialForm(start.degrees.nk), _params(start, data, goal), data.records, goal, options)
+        options = options._replace(remarks=options.remarks + data.doubt_of_search(len(screening.tried)))
+        params = _params(start, data)
+        unseen = {"innovations": ["variance"], "simulation": ["variance", "c", "d"]}.get(goal.kind, [])
+        noise = {name: params[name] for name in unseen if name in params and not start.exact}
+        params |= {name: Fixed(params[name].value) for name in (*unseen, *["variance"] * start.exact) if name in params}
+        return fitted(PolynomialForm(start.degrees.nk), params, data.records, goal, options._replace(noise=noise))
 
 
-def _params(start: Start, data: Data, goal: Goal) -> dict[str, Any]:
-    """In the user's units. What a squared cost cannot see stays at its start."""
+def _params(start: Start, data: Data) -> dict[str, Any]:
+    """In the user's units."""
     m, (a, b, c, d, f) = data.inputs, start.polynomials
     b = [row * data.scales[m] / scale for row, scale in zip(b, data.scales, strict=False)]
     at_rest = sum(row.sum() / (1 + own.sum()) * mean for row, own, mean in zip(b, f, data.means, strict=False))
     offset = data.means[m] + (start.constant * data.scales[m] - at_rest) / (1 + a.sum() or 1e-9)
-    noise, variance = Fixed if goal.kind == "simulation" else Stable, Fixed if goal.kind in SQUARED else Positive
-    params = {"offset": offset, "variance": variance(start.variance * data.scales[m] ** 2)}
+    params = {"offset": offset, "variance": Positive(start.variance * data.scales[m] ** 2)}
     params |= {
-        name: kind(value) for name, kind, value in (("a", np.array, a), ("c", noise, c), ("d", noise, d)) if len(value)
+        name: kind(value)
+        for name, kind, value in (("a", np.array, a), ("c", Stable, c), ("d", Stable, d))
+        if len(value)
     }
     if m:
         params["b"] = b[0] if m == 1 else np.array(b) if len(set(map(len, b))) == 1 else b

@@ -21,6 +21,11 @@ _ENDLESS = 2**45
 _FELT = 1e-12  # of a response's energy, beyond the records: from here on a barrier is worked out
 
 
+def unit_energy(order: int, steps: int) -> int:
+    """Of a state of size one, in variances of an output. It is somewhat more than that of a usual state."""
+    return max(2 * order, steps // 16)
+
+
 class Stack(NamedTuple):
     """Records of about one length, filled up with zeros."""
 
@@ -73,6 +78,18 @@ class Errors(NamedTuple):
         x = np.concatenate([self.states(part)[part.stack.real[..., 0]] for part in self.parts])
         return x.T @ x / len(x)
 
+    def prior(self) -> Matrix:
+        """A covariance for the starts, which covers both those that were found and the states at other times."""
+        starts = np.concatenate([part.starts for part in self.parts])
+        return (self.spread() + starts.T @ starts / len(starts)) / 2
+
+    def evidence(self) -> float:
+        """The log-likelihood under that prior. Unlike a diffuse one, it compares across orders."""
+        starts, doubts = (np.concatenate([getattr(part, name) for part in self.parts]) for name in ("starts", "doubts"))
+        total = doubts + self.prior()
+        distances = (starts[..., None] * np.linalg.solve(total, starts[..., None])).sum()
+        return self.profile - (distances + (np.linalg.slogdet(total)[1] - np.linalg.slogdet(doubts)[1]).sum()) / 2
+
 
 class PredictionError:
     """The problem for series of spread one. Without a `noise` model the squared errors are minimised instead."""
@@ -90,9 +107,14 @@ class PredictionError:
             signals = np.stack([np.pad(series[i], [(0, steps - len(series[i])), (0, 0)]) for i in members])
             self.stacks.append(Stack(signals, (np.arange(steps) < lengths[:, None])[..., None], members))
 
-    def horizon(self, order: int) -> int:
-        """A diffuse start's likelihood depends on the states' unit, which is set by their effect on so many outputs."""
-        return 2 ** (max(2 * order, min(self.lengths) // 16) - 1).bit_length()
+    def unit(self, order: int) -> tuple[int, bool]:
+        """Over how many outputs the states' effect sets their unit, and whether that is the predictor's.
+
+        A diffuse likelihood depends on that unit. By the model's own response over a whole record it becomes the
+        marginal likelihood, which holds however short the records are. An unstable response cannot serve.
+        """
+        usual = int(np.median(list(self.lengths.elements())))
+        return (max(usual, order), False) if self.stable else (max(usual // 16, order), True)
 
     def errors(self, predictor: Predictor) -> Errors:
         """Their value is infinite beyond a barrier."""
@@ -117,16 +139,18 @@ class PredictionError:
             R = squares / self.samples
             return Errors(predictor, barriers - profile, profile, profile, R, held, whitening, parts, X, terms)
 
-        whitening, precision, unit = np.linalg.inv(np.linalg.cholesky(R)), np.linalg.inv(R), self.horizon(n)
+        whitening, precision, (steps, closed) = np.linalg.inv(np.linalg.cholesky(R)), np.linalg.inv(R), self.unit(n)
         profile = -(self.samples * np.linalg.slogdet(2 * np.pi * R)[1] + (precision * squares).sum()) / 2
 
-        def information(times: int, weights: Matrix, steps: int) -> Term:
-            value, on_F, on_C = log_gramian(F, weights @ C, steps)
-            return Term(times * value, times * on_F, times * weights.T @ on_C)
+        def information(times: int, M: Matrix, weights: Matrix, steps: int) -> Term:
+            value, on_M, on_C = log_gramian(M, weights @ C, steps)
+            return Term(times * value, times * on_M, times * weights.T @ on_C)
 
         # A diffuse start costs the log of its information, in the unit of `state_unit`.
-        diffuse = [information(times, whitening, length) for length, times in self.lengths.items()]
-        diffuse.append(information(-self.records, np.eye(p) / unit**0.5, unit))
+        diffuse = [information(times, F, whitening, length) for length, times in self.lengths.items()]
+        M = F if closed else predictor.innovations_form(self.inputs)[0]
+        unit = information(-self.records, M, np.eye(p) / unit_energy(n, steps) ** 0.5, steps)
+        diffuse.append(unit if closed else self._through_gain(unit, predictor))
         cost = sum(term.value for term in diffuse) - profile
         floor = LEAST_VARIANCE * self.samples * np.trace(precision) / 2
         return Errors(
@@ -164,17 +188,22 @@ class PredictionError:
                 R *= (np.linalg.inv(R) * squares).sum() / (p * self.samples - n * self.records)
         return tuple(parts), squares, R
 
+    def _through_gain(self, term: Term, predictor: Predictor) -> Term:
+        """A term whose slope `on_F` is really that in `A = F + K C`."""
+        if (K := predictor.innovations_form(self.inputs)[-1]) is None:
+            return term
+        on_G = np.hstack([0 * predictor.G[:, : self.inputs], term.on_F @ predictor.C.T])
+        return term._replace(on_C=term.on_C + K.T @ term.on_F, on_G=on_G)
+
     def _barriers(self, predictor: Predictor) -> tuple[tuple[Term, ...], float]:
         """Each is the log of how much longer than the records a response lasts: zero, unless a pole is near one."""
-        (F, G, C, _), (A, *_, K), terms, held = predictor, predictor.innovations_form(self.inputs), [], 0.0
-        for M, gain in [(F, None)] + [(A, K)] * (self.stable and K is not None):
+        (F, _, C, _), (A, *_, K), terms, held = predictor, predictor.innovations_form(self.inputs), [], 0.0
+        for M in [F] + [A] * (self.stable and K is not None):
             if radius(M) ** (2 * self.samples) > _FELT:
                 endless, finite = (Term(*log_gramian(M, C, steps)) for steps in (_ENDLESS, self.samples))
-                value, on_F, on_C = endless.value - finite.value, endless.on_F - finite.on_F, endless.on_C - finite.on_C
-                term = Term(value, on_F, on_C, stiffness=-2 / np.expm1(-2 * max(value, 1e-9)))
-                if gain is not None:  # A = F + K C
-                    on_G = np.hstack([0 * G[:, : self.inputs], on_F @ C.T])
-                    term = term._replace(on_C=on_C + gain.T @ on_F, on_G=on_G)
-                terms.append(term)
+                value = endless.value - finite.value
+                term = Term(value, endless.on_F - finite.on_F, endless.on_C - finite.on_C)
+                term = term._replace(stiffness=-2 / np.expm1(-2 * max(value, 1e-9)))
+                terms.append(term if M is F else self._through_gain(term, predictor))
                 held = value if M is A else held
         return tuple(terms), held

@@ -114,6 +114,8 @@ class Process(Structure):
         lags, best = (min(among, key=lambda lags: row(lags)["bic"]) for among in (orders, found))
         remarks = (f"{lags} lags are more than the data support: {best} explain them as well by BIC. Lower poles.",)
         options = options._replace(candidates=ranked(list(map(row, orders))), remarks=remarks * (best < lags))
+        if goal.kind in SQUARED:
+            options = options._replace(noise={"variance": Positive(found[lags].variance)})
         if options.optimizer is None and goal.kind != "custom":
             # The cost has a kink wherever the dead time spans whole samples, which would mislead a Hessian.
             options = options._replace(optimizer=GAUSS_NEWTON, by_information=True)

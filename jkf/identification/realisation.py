@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jkf.core.gaussian import Gaussian
 from jkf.core.riccati import lyapunov
 from jkf.fitting.arrow import Arrow
 from jkf.fitting.constraints import Covariance, Fixed, Pinned
@@ -16,6 +17,7 @@ from jkf.fitting.summary import Table
 from jkf.identification.data import Data
 from jkf.identification.description import dynamics
 from jkf.identification.lifting import Matrix, gramian
+from jkf.identification.prediction_error import unit_energy
 from jkf.identification.predictor import Predictor
 from jkf.models.linear import LinearModel
 from jkf.runtime.control import namespace
@@ -27,19 +29,25 @@ class StateSpaceForm(NamedTuple):
     means: Float[np.ndarray, " m+p"]
     scales: Float[np.ndarray, " m+p"]
     horizon: int
+    closed: bool  # whether the predictor's response over that horizon sets the states' unit, or the model's
+    start: Float[np.ndarray, "n n"] | None = None  # the covariance of a start that is not diffuse
 
     def __call__(self, params: dict[str, Any]) -> LinearModel:
         xp = namespace(params, self)
         params = {name: xp.asarray(value) for name, value in params.items()}
         (A, C, R), offset, (B, D, K) = (params[name] for name in "ACR"), params["offset"], map(params.get, "BDK")
         (p, n), means = C.shape, xp.asarray(self.means)
-        size = state_unit(A if K is None else A - K @ C, C / xp.asarray(self.scales)[-p:, None], self.horizon)
+        size, initial = 1.0, "diffuse" if self.start is None else Gaussian(np.zeros(n), self.start)
+        if self.start is None:
+            size = state_unit(
+                A - K @ C if self.closed and K is not None else A, C / xp.asarray(self.scales)[-p:, None], self.horizon
+            )
         c, d = xp.zeros(n) if K is None else K @ offset, means[-p:] + offset
         fields = {"Q": 0.0} if K is None else {"G": size * K, "Q": R, "S": R}
         if B is not None:
             c, d = c - B @ means[:-p], d if D is None else d - D @ means[:-p]
             fields |= {"B": size * B, "D": xp.zeros((p, B.shape[1])) if D is None else D}
-        return LinearModel(A=A, C=C / size, R=R, c=size * c, d=d, initial="diffuse", **fields)
+        return LinearModel(A=A, C=C / size, R=R, c=size * c, d=d, initial=initial, **fields)
 
     def barrier(self, params: dict[str, Array], samples: int, stable: bool) -> Float[Array, ""]:
         """That of `PredictionError`, for JAX. It is NaN beyond the unit circle."""
@@ -56,12 +64,12 @@ class StateSpaceForm(NamedTuple):
 
 
 def state_unit(F: Matrix, C: Matrix, horizon: int) -> Any:
-    """The factor on the states after which one of size one moves the predictions by about the outputs' spread.
+    """The factor on the states after which one of size one has a response of `unit_energy`.
 
     A diffuse likelihood depends on that unit. With it fixed, it depends on no basis.
     """
     xp = namespace(F, C)
-    return xp.exp(xp.linalg.slogdet(gramian(F, C, horizon) / horizon)[1] / (2 * len(F)))
+    return xp.exp(xp.linalg.slogdet(gramian(F, C, horizon) / unit_energy(len(F), horizon))[1] / (2 * len(F)))
 
 
 def _entries(predictor: Predictor, inputs: int) -> dict[str, Matrix]:
@@ -89,18 +97,24 @@ def _changes_of_basis(entries: dict[str, Matrix]) -> Matrix:
 class Realisation:
     """The basis is pinned by holding those `n²` entries that a change of basis would move the most."""
 
-    def __init__(self, predictor: Predictor, R: Matrix, data: Data, horizon: int | None):
-        """Without a `horizon` for the states' unit, all stays in the units of the series."""
+    def __init__(self, predictor: Predictor, R: Matrix, data: Data, unit: tuple[int, bool] | None):
+        """Without the `unit` of a `PredictionError`, all stays in the units of the series."""
         from scipy.linalg import qr
 
         m, self.predictor, self.data = data.inputs, predictor, data
-        self.form, self.entries = StateSpaceForm(data.means, data.scales, horizon or 1), _entries(predictor, m)
+        self.form, self.entries = StateSpaceForm(data.means, data.scales, *(unit or (1, True))), _entries(predictor, m)
         self.gauge = np.linalg.qr(_changes_of_basis(self.entries))[0]
         self.held = np.isin(np.arange(len(self.gauge)), qr(self.gauge.T, pivoting=True)[2][: predictor.F.size])
-        scales, size = (data.scales, state_unit(predictor.F, predictor.C, horizon)) if horizon else (data.scales**0, 1)
+        M = predictor.F if self.form.closed else self.entries["A"]
+        scales, size = (data.scales, state_unit(M, predictor.C, unit[0])) if unit else (data.scales**0, 1)
+        self.size = size
         u, y = scales[:m], scales[m:, None]
         self.units = {"A": 1.0, "B": size / u, "C": y / size, "D": y / u, "K": size / y.T, "offset": y[:, 0]}
         self.R = y * (R + R.T) / 2 * y.T
+
+    def form_from(self, start: Matrix) -> StateSpaceForm:
+        """With this covariance of the predictor's starting state."""
+        return self.form._replace(start=self.size**2 * start)
 
     def params(self, noise: bool) -> dict[str, Any]:
         """`noise` says whether `R` is to be fitted."""
@@ -131,6 +145,6 @@ class Realisation:
         information = block_diag(found.at.information.shared, self.data.samples * np.eye(len(pairs)))
         size, scatter = len(information), jax.tree.map(lambda part: unit**2 * part, found.at.scatter)
         grad = unit * np.pad(found.at.grad, (0, len(pairs)))
-        at = Quadratic(found.at.value, grad, Arrow.of(unit * information[None], size), scatter)  # type: ignore[arg-type]
+        at = Quadratic(found.at.value, grad, Arrow.of(unit * information[None], size), scatter)
         end = informed(found._replace(point=np.zeros(size), at=at), np.arange(size), np.zeros(size, bool), unit)  # type: ignore[arg-type]
         return end, jacobian[np.r_[: rows - p, rows : rows + p * p, rows - p : rows]]  # R comes before the offset.

@@ -14,7 +14,8 @@ import numpy as np
 
 from jkf.core.polynomials import polynomial, reflections
 from jkf.identification.data import Data
-from jkf.identification.structure import criterion
+from jkf.identification.prediction_error import LEAST_VARIANCE
+from jkf.identification.structure import EXACT, criterion
 
 _EXHAUSTIVE, _EXHAUSTIVE_LINEAR = 100, 2000  # candidates, beyond which one order is changed at a time
 _FINALISTS = 4
@@ -55,6 +56,10 @@ class Start(NamedTuple):
     polynomials: tuple[Any, ...]  # a, b, c, d and f, of which b and f are lists
     constant: float
     variance: float
+
+    @property
+    def exact(self) -> bool:
+        return bool(self.variance <= LEAST_VARIANCE)
 
 
 class Screening:
@@ -122,6 +127,8 @@ class Screening:
 
     def remarks(self, start: Start) -> tuple[str, ...]:
         """On a numerator and a denominator that share a factor, as far as the data can tell."""
+        if start.exact:
+            return (EXACT,)
         degrees, smaller = start.degrees, []
         if degrees.nc and degrees.nd:
             smaller.append((degrees._replace(nc=degrees.nc - 1, nd=degrees.nd - 1), "nc and nd"))
@@ -207,4 +214,4 @@ def _regressed(
     weights = np.linalg.lstsq(rows[:, :-1], rows[:, -1], rcond=1e-11)[0]
     errors = rows[:, -1] - rows[:, :-1] @ weights
     constant, a, *b = np.split(weights, np.cumsum([1, degrees.na, *degrees.nb])[:-1])
-    return Start(degrees, (a, b, c, d, f), constant[0], max(np.mean(errors**2), 1e-20)), errors
+    return Start(degrees, (a, b, c, d, f), constant[0], max(np.mean(errors**2), LEAST_VARIANCE)), errors

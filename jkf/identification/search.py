@@ -55,8 +55,7 @@ class Search:
     def candidate(self, order: int) -> dict[str, Any]:
         errors, p = self.found[order].point, self.subspace.p
         parameters = errors.predictor.size + (p * (p + 1) // 2 if self.problem.noise else 1)
-        # The best start of each record gains about a half for each state, whether it is real or not.
-        log_likelihood = float(self.share * errors.profile - order * self.problem.records / 2)
+        log_likelihood = float(self.share * errors.evidence())
         bic = criterion(log_likelihood, parameters, self.share * p * self.problem.samples)
         return {"order": order, "parameters": parameters, "log_likelihood": log_likelihood, "bic": bic}
 
@@ -126,7 +125,7 @@ class Search:
         def evaluate(errors: Errors, step: Any, bound: Any) -> tuple[Errors, Quadratic]:
             there = problem.errors(errors.predictor.moved(step, errors.predictor.complement()))
             # Beyond a barrier lies no wall that the search could end on, only a step that was too long.
-            worse = blank._replace(value=np.float64(min(there.value, np.finfo(float).max)))  # type: ignore[arg-type]
+            worse = blank._replace(value=np.float64(min(there.value, np.finfo(float).max)))
             return there, expanded(there) if there.value < bound else worse
 
         if (limit := min(start.steps + steps, self.max_steps)) <= start.steps:

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jkf.fitting.arrow import Arrow
 from jkf.fitting.gauss_newton import Quadratic
-from jkf.fitting.goal import Goal, long_run
+from jkf.fitting.goal import Goal, scatters
 from jkf.identification.lifting import STRIDE, Lifted
 from jkf.identification.prediction_error import Errors, Part
 
@@ -54,7 +54,7 @@ def _stretches(errors: Errors, part: Part) -> Iterator[Iterator[tuple[Rows, np.n
 def expanded(errors: Errors, scatter: bool = False) -> Quadratic:
     """The search's objective around a predictor. Each record's start follows the coordinates."""
     predictor, k = errors.predictor, errors.predictor.size
-    grad, matrices = np.zeros(k), np.zeros((1 + scatter, 1, k, k))
+    grad, matrices = np.zeros(k), np.zeros((1 + 2 * scatter, k, k))
     for part in errors.parts:
         cross = np.zeros((len(part.starts), k, len(predictor.F)))
         for stretch in _stretches(errors, part):
@@ -70,9 +70,10 @@ def expanded(errors: Errors, scatter: bool = False) -> Quadratic:
             for J, X, z in stretch:
                 J[:, : len(X)] -= X @ following.swapaxes(1, 2)
                 scores += J * z[..., None]
-            matrices[1] += long_run(scores.reshape(-1, k), Goal("simulation").window(part.errors.shape[1]))
+            matrices[1:] += scatters(scores.reshape(-1, k), Goal("simulation").window(part.errors.shape[1]))
     for term in errors.terms:
         slope = predictor.pulled(term.on_F, term.on_C, term.on_G)
         grad += slope
         matrices[0] += term.stiffness * np.outer(slope, slope)
-    return Quadratic._make([np.float64(errors.value), grad, *(Arrow.of(M, k) for M in matrices), None][:4])
+    information, *others = (Arrow.of(M[None], k) for M in matrices)
+    return Quadratic(np.float64(errors.value), grad, information, tuple(others))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jkf.fitting.assembly import assembled
+from jkf.fitting.constraints import Covariance
 from jkf.fitting.fit import Options, checked_start, finished, fitted
 from jkf.fitting.gauss_newton import Descent
 from jkf.fitting.goal import SQUARED, Goal, unit_of
@@ -19,13 +20,14 @@ from jkf.identification.prediction_error import LEAST_VARIANCE, PredictionError
 from jkf.identification.realisation import Realisation
 from jkf.identification.search import FINE, Search
 from jkf.identification.sensitivities import expanded
-from jkf.identification.structure import Orders, Structure, choices, ranked
+from jkf.identification.structure import EXACT, Orders, Structure, choices, ranked
 from jkf.identification.subspace import Subspace
 from jkf.runtime.arrays import on_device
 from jkf.runtime.packed import replaced
 from jkf.runtime.progress import progress_bar
 
 _USUAL_ORDERS = range(1, 11)
+_WIDER = 10  # times the variance of the states, for a start that is not diffuse
 _HELD = 0.1  # of log-likelihood: the barrier from which it has moved a pole by much of its error
 
 
@@ -59,6 +61,7 @@ class StateSpace(Structure):
 
     def fit(self, data: Data, goal: Goal, options: Options) -> Fit:
         data.check_excitation()
+        data.check_rate()
         if goal.kind == "simulation" and not data.inputs:
             raise ValueError("objective is 'simulation', but there is no u to simulate from. Use the likelihood.")
         goal, noise = goal._replace(weights=data.weights), goal.kind != "simulation"
@@ -76,7 +79,7 @@ class StateSpace(Structure):
             found = search.refined(search.found[order], options.max_steps, FINE)
         if self.nonlinearity is not None:
             return learned(found.point, self.nonlinearity, data, goal, options)
-        options = options._replace(remarks=self._remarks(search, order, orders, found))
+        options = options._replace(remarks=self._remarks(search, order, found) + data.doubt_of_search(len(orders)))
         return _finished(problem, found, data, goal, options)
 
     def _bearable(self, data: Data) -> list[int]:
@@ -86,11 +89,16 @@ class StateSpace(Structure):
             return order * (m + 2 * p) + p * (m * self.feedthrough + 1) + p * (p + 1) // 2
 
         data.check_length(parameters(orders[0]), orders[0], f"order {orders[0]}")
-        return [
-            n for n in orders if n == orders[0] or (data.bears(parameters(n), n) and n < max(map(len, data.series)) / 2)
-        ]
+        longest, (shortest, i) = max(map(len, data.series)), min((len(part), i) for i, part in enumerate(data.series))
+        orders = [n for n in orders if n == orders[0] or (data.bears(parameters(n), n) and n < longest / 2)]
+        if shortest * p < orders[-1]:
+            raise ValueError(
+                f"record {i} is too short: its {shortest} sample(s) cannot even fix a starting state of order "
+                f"{orders[-1]}. Leave it out, or lower the order."
+            )
+        return orders
 
-    def _remarks(self, search: Search, order: int, orders: list[int], found: Descent) -> tuple[str, ...]:
+    def _remarks(self, search: Search, order: int, found: Descent) -> tuple[str, ...]:
         remarks, best = [], min(search.found, key=search.bic)
         if best < order:
             remarks.append(
@@ -107,9 +115,7 @@ class StateSpace(Structure):
                 "or is unstable, fit the likelihood with stable=False."
             )
         if np.linalg.eigvalsh(found.point.R)[0] < 100 * LEAST_VARIANCE:
-            remarks.append(
-                "an output is explained to rounding error, so the noise model and the likelihood mean nothing."
-            )
+            remarks.append(EXACT)
         return tuple(remarks)
 
 
@@ -124,9 +130,11 @@ def _finished(problem: PredictionError, found: Descent, data: Data, goal: Goal, 
     cost = np.trace(errors.R) * data.samples * np.exp(2 * np.log(data.scales[data.inputs :]).mean())
     unit = 1.0 if likelihood else float(unit_of(goal.kind, cost, data.observations))
     noisy = (
-        errors if problem.noise else PredictionError(data.complete, data.inputs, False, True).errors(errors.predictor)
+        errors
+        if problem.noise
+        else PredictionError(data.complete, data.inputs, problem.stable, True).errors(errors.predictor)
     )
-    realisation = Realisation(errors.predictor, noisy.R, data, problem.horizon(len(errors.predictor.F)))
+    realisation = Realisation(errors.predictor, noisy.R, data, problem.unit(len(errors.predictor.F)))
     form, params = realisation.form, realisation.params(likelihood)
 
     plain = (
@@ -134,7 +142,7 @@ def _finished(problem: PredictionError, found: Descent, data: Data, goal: Goal, 
     )
     if plain and not data.gaps and goal.kind in ("likelihood", "simulation"):
         log_likelihood, space = noisy.log_likelihood - data.log_scale, Space(params)
-        at = expanded(errors, not likelihood)._replace(value=np.float64(-log_likelihood if likelihood else cost))  # type: ignore[arg-type]
+        at = expanded(errors, not likelihood)._replace(value=np.float64(-log_likelihood if likelihood else cost))
         solution, jacobian = realisation.solution(found._replace(at=at), unit, likelihood)
         leaves, hessian = [kind.value for kind in space.constraints], np.diag(solution.curvature.energies)
         fit = assembled(space, leaves, solution, hessian, jacobian, options.stderr is not False)  # type: ignore[arg-type]
@@ -146,12 +154,17 @@ def _finished(problem: PredictionError, found: Descent, data: Data, goal: Goal, 
         )
         return finished(on_device(fit), form, checked_start(form(space.start()), data.records), data.records, options)
 
+    if data.gaps:  # Gaps can hide a state, and a diffuse likelihood grows without bound as a model hides one.
+        form = realisation.form_from(_WIDER * errors.prior())
+
     def prior(params: Any) -> Any:
         given = 0 if goal.prior is None else goal.prior(params)
         return given - unit * form.barrier(params, data.samples, problem.stable)
 
     if options.optimizer is None and not likelihood:
         options = options._replace(optimizer=GAUSS_NEWTON, by_information=True)
+    if not likelihood:
+        options = options._replace(noise={"R": Covariance(realisation.R)})
     return fitted(
         form, params, data.records, goal._replace(prior=prior), options._replace(stderr=options.stderr is not False)
     )

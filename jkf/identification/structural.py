@@ -11,11 +11,13 @@ from jkf.fitting.fit import Options, fitted
 from jkf.fitting.goal import Goal
 from jkf.fitting.result import Fit
 from jkf.identification.data import Data
+from jkf.identification.lifting import powers
 from jkf.identification.structure import Structure
 from jkf.models.linear import LinearModel
 from jkf.models.structural import check_season, components
 from jkf.runtime.control import namespace
 
+_EXPLAINED = 1e-6  # of a regressor's spread
 _SHARES = {"noise": 0.3, "level": 0.3, "slope": 1e-3, "seasonal": 1e-2}  # of the variance of a step in the data
 
 
@@ -54,11 +56,14 @@ class Structural(Structure):
     def fit(self, data: Data, goal: Goal, options: Options) -> Fit:
         data.check_single_output("Structural")
         data.check_excitation()
+        data.check_rate()
         seasons, m = self.seasons or {}, data.inputs
         form = StructuralForm(tuple(repr(float(period)) for period in seasons), tuple(map(int, seasons.values())))
         names = ["noise", "level"] + ["slope"] * bool(self.slope) + ["seasonal"] * bool(seasons)
         shapes = {name: np.ones(len(seasons) if name == "seasonal" and len(seasons) > 1 else ()) for name in names}
         data.check_length(sum(map(np.size, shapes.values())) + m, form(shapes).states, "this model")
+
+        _check_regressors(form(shapes), data)
 
         steps = np.concatenate([np.diff(part[~np.isnan(part[:, m])], axis=0) for part in data.series])
         coefficients = np.linalg.lstsq(steps[:, :m], steps[:, m])[0]
@@ -68,3 +73,19 @@ class Structural(Structure):
             units = data.scales[m] / data.scales[:m]
             params["coefficients"] = Pinned(units * coefficients, np.arange(m), units)
         return fitted(form, params, data.records, goal, options)
+
+
+def _check_regressors(model: LinearModel, data: Data) -> None:
+    """Refuse those that a level, a slope or a season explains without any drift."""
+    left = []
+    for part in data.series if data.inputs else ():
+        shapes = powers(np.asarray(model.C), np.asarray(model.A), len(part))[:, 0]
+        basis = np.linalg.qr(shapes)[0]
+        left.append(part[:, :-1] - basis @ (basis.T @ part[:, :-1]))
+    if left:
+        _, sizes, directions = np.linalg.svd(np.concatenate(left), full_matrices=False)
+        if sizes[-1] < _EXPLAINED * data.samples**0.5:
+            raise ValueError(
+                f"{data.name(int(np.abs(directions[-1]).argmax()))} is collinear with the level, the slope or a "
+                "season, so its coefficient cannot be told from their start. Leave one of them out."
+            )

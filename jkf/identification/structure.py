@@ -15,6 +15,8 @@ from jkf.runtime.arrays import whole
 
 Orders = int | range
 
+EXACT = "an output is explained to rounding error, so the noise model and the likelihood mean nothing."
+
 
 @dataclasses.dataclass(frozen=True)
 class Structure(abc.ABC):

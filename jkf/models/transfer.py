@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
 
 from jkf.models.continuous import ContinuousLinearModel
 from jkf.models.linear import LinearModel
@@ -12,10 +11,12 @@ from jkf.runtime.control import namespace
 
 
 class Transfer(NamedTuple):
-    A: Float[Array, "n n"]
-    B: Float[Array, "n m"]
-    C: Float[Array, "p n"]
-    D: Float[Array, "p m"]
+    """Matrices of the shapes `(n, n)`, `(n, m)`, `(p, n)` and `(p, m)`."""
+
+    A: Any
+    B: Any
+    C: Any
+    D: Any
     delay: Any
     continuous: bool
 
@@ -31,6 +32,10 @@ def transfer_of(model: Any, fitted: bool) -> Transfer:
             raise ValueError("model has no input. For the response to its noise, pass model.replace(B=G).")
         B, S = xp.eye(n) if model.G is None else model.G, getattr(model, "S", None)
         D = None if S is None else xp.asarray(S).T @ xp.linalg.pinv(xp.asarray(model.Q))
+    elif B is None and fitted:  # No input reaches the states, whose integrators would spoil the static gain.
+        return Transfer(
+            -np.eye(1) * model.continuous, np.zeros((1, model.inputs)), np.zeros((p, 1)), D, 0.0, model.continuous
+        )
     m = model.inputs or B.shape[1]  # type: ignore[union-attr]
     B, D = np.zeros((n, m)) if B is None else B, np.zeros((p, m)) if D is None else D  # type: ignore[assignment]
-    return Transfer(model.A, B, model.C, D, getattr(model, "delay", 0.0), model.continuous)  # type: ignore[arg-type]
+    return Transfer(model.A, B, model.C, D, getattr(model, "delay", 0.0), model.continuous)

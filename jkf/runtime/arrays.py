@@ -68,7 +68,8 @@ def real(name: str, value: Numbers) -> Any:
             raise TypeError(f"its type is {array.dtype}")
         return array.astype(float_type() if is_traced(array) else np.float64, copy=False)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be a rectangular array of real numbers, but {error}.") from None
+        several = " For several experiments, pass a list of jkf.Record." * (name == "y" and "inhomog" in str(error))
+        raise TypeError(f"{name} must be a rectangular array of real numbers, but {error}.{several}") from None
 
 
 def owned(array: Any) -> Any:

@@ -45,17 +45,22 @@ def continued(labels: Labels, steps: int) -> Any:
     if labels.last is None:
         return None
     pandas, (rows,) = sys.modules["pandas"], labels.last
-    if isinstance(rows, pandas.PeriodIndex):
-        return pandas.period_range(rows[-1] + 1, periods=steps, name=rows.name)
     if rows.dtype.kind == "M" and (rule := rows.freq or pandas.DatetimeIndex(rows, freq="infer").freq):
         return pandas.date_range(rows[-1], periods=steps + 1, freq=rule, name=rows.name)[1:]
-    if rows.dtype.kind not in "iufmM" or len(rows) < 2:
-        return None
+    if isinstance(rows, pandas.PeriodIndex):
+        step = _usual_step(pandas.Index(rows.asi8)) if len(rows) > 1 else rows.freq.n
+        step = step and pandas.tseries.frequencies.to_offset(rows.freq.base) * int(step)
+    elif rows.dtype.kind == "M" and len(rows) > 2 and rows.day.nunique() == 1 and rows.month.nunique() > 1:
+        step = (months := _usual_step(12 * rows.year + rows.month)) and pandas.DateOffset(months=int(months))
+    else:
+        step = _usual_step(rows) if rows.dtype.kind in "iufmM" and len(rows) > 1 else None
+    return pandas.Index([rows[-1] + step * (k + 1) for k in range(steps)], name=rows.name) if step else None
+
+
+def _usual_step(rows: Any) -> Any:
     intervals = rows[1:] - rows[:-1]
     usual = intervals.sort_values()[(len(intervals) - 1) // 2]
-    if not usual > 0 * usual or (abs(intervals / usual - 1) < 1e-6).mean() < _MOSTLY:
-        return None
-    return pandas.Index([rows[-1] + usual * (k + 1) for k in range(steps)], name=rows.name)
+    return usual if usual > 0 * usual and (abs(intervals / usual - 1) < 1e-6).mean() >= _MOSTLY else None
 
 
 def _columns(data: Any) -> tuple[Any, ...] | None:

@@ -103,6 +103,8 @@ def test_one_time_varying_model_serves_the_filter_and_the_forecast():
         pd.DatetimeIndex(pd.bdate_range("2024-03-01", periods=8).to_numpy()),
         pd.date_range("2024-03-26", periods=8, freq="D", tz="Europe/Berlin"),
         pd.period_range("2023Q1", periods=8, freq="Q"),
+        pd.period_range("2020-01", periods=16, freq="M")[::2],
+        pd.DatetimeIndex([f"2024-{month}-15" for month in range(1, 9)]),
         pd.Index(np.arange(1990, 1998), name="year"),
     ],
 )

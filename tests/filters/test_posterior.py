@@ -47,6 +47,24 @@ def test_lags_and_outputs_match_the_dense_joint_gaussian_with_correlated_noise(d
     close([found.output_mean[~missing], variances[~missing]], [again[~missing], spread[~missing]], 1e-6)
 
 
+@settings(max_examples=200)
+@given(st.integers(0, 2**32 - 1))
+def test_a_gap_in_an_innovations_form_whose_noise_is_singular(seed):
+    K, R = np.random.default_rng(seed).normal(size=(3, 2)).round(1) + 0.01, np.array([[1, 0.5], [0.5, 1]])
+    M = {"A": np.eye(3) / 2, "C": [[1.0, 0, 1], [0, 1, 1]], "Q": K @ R @ K.T, "R": R, "S": K @ R}
+    M, y = M | {"initial": jkf.Gaussian(np.zeros(3), 1.0)}, np.array([[1, NAN], [2, -1], [0, 3]])
+    found, dense = jkf.smooth(jkf.LinearModel(**M), y, full=True), Dense(M, y)
+    mean, cov = joint(dense, dense.Y[0, 1:], 0)
+    close([found.output_mean[0, 1], found.output_cov[0, 1, 1]], [mean[0], cov[0, 0]], 1e-6)
+
+
+def test_under_students_t_the_draws_have_the_smoothed_moments():
+    kf, y = jkf.KalmanFilter(local_level(0.1, P0=4.0), dof=3.0), [6, 0, 0.5, 5, NAN]
+    drawn, smoothed = paths(kf, y)[..., 0], jkf.smooth(kf, y, full=True)
+    close([drawn.mean(0), drawn.var(0)], [smoothed.mean[:, 0], smoothed.cov[:, 0, 0]], 0.03)
+    close(np.diag(np.cov(drawn.T), 1), smoothed.lag_cov.ravel(), 0.03)
+
+
 def test_a_gap_in_an_autoregression_is_filled_from_both_sides():
     found = jkf.smooth(jkf.armax_model(a=[-0.8], variance=1.0), [0.3, 1, NAN, 2, 0], full=True)
     close([found.output_mean[2, 0], found.output_cov[2, 0, 0]], [0.8 * 3 / 1.64, 1 / 1.64])

@@ -75,3 +75,10 @@ def test_known_values_for_each_record_and_a_custom_objective():
     close(fit.params["level"], [2, 3, 1.5], 1e-6)
     with pytest.raises(ValueError, match="takes a value for each record"):
         jkf.fit(local_level, params, records[:2])
+
+
+def test_a_simulations_errors_do_not_cancel_within_a_short_record():
+    ys = np.random.default_rng(0).normal(size=(30, 10))
+    records, params = list(map(jkf.Record, ys)), jkf.PerRecord(0.0)
+    fit = jkf.fit(lambda d: local_level(d=d), params, records, objective="simulation")
+    assert (fit.stderr >= (1 - 1e-6) * ys.std(1) / 10**0.5).all()

@@ -54,3 +54,16 @@ def test_a_search_too_large_to_exhaust_walks_to_the_same_orders():
     fit = jkf.identify(jkf.Polynomial(nb=range(1, 5), nf=range(4), nk=range(8)), y, U)
     assert fit.candidates.iloc[0][["nb", "nf", "nk"]].tolist() == [2, 1, 4]
     assert len(fit.candidates) < 4 * 4 * 8
+
+
+def test_after_a_squared_cost_the_noise_belongs_to_the_model_that_it_found():
+    y = lfilter([0, 1], [1, -0.9], U) + lfilter([1], [1, 0.8], E)
+    fit = jkf.identify(jkf.Polynomial(1, 1), y, U, objective="simulation")
+    close(fit.params["variance"], np.mean(jkf.filter(fit.model, y, U).innovation[1:] ** 2), 1e-6)
+    close([fit.log_likelihood, fit.estimates[-1]], [jkf.log_likelihood(fit.model, y, U), fit.params["variance"]])
+
+
+def test_exact_data_converge_and_say_so():
+    with pytest.warns(UserWarning, match="explained to rounding error"):
+        fit = jkf.identify(jkf.Polynomial(range(1, 4), range(1, 4)), lfilter([0, 1], [1, -0.8], U), U)
+    close(fit.estimates[:2], [-0.8, 1])

@@ -38,9 +38,9 @@ def poles(fit):
 
 def dense_likelihood(model, y, u):
     names = {name: np.asarray(value) for name in "ABCDGQRScd" if (value := getattr(model, name)) is not None}
-    return Dense(
-        names | {"initial": jkf.Gaussian(np.zeros(model.states), 1.0)}, y, u, range(model.states)
-    ).log_likelihood()
+    if isinstance(model.initial, jkf.Gaussian):
+        return Dense(names | {"initial": model.initial}, y, u).log_likelihood()
+    return Dense(names | {"initial": jkf.Gaussian(np.zeros(2), 1.0)}, y, u, range(2)).log_likelihood()
 
 
 @pytest.fixture(scope="module")
@@ -218,3 +218,28 @@ def test_data_that_cannot_be_identified_are_refused_with_the_cause(structure, da
 def test_a_structure_checks_its_settings(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+def test_many_short_records_keep_the_order_and_the_noise():
+    y, u = record(600, outputs=1)
+    fit = jkf.identify(jkf.StateSpace(), [jkf.Record(y[k : k + 10], u[k : k + 10]) for k in range(0, 600, 10)])
+    assert (fit.converged, fit.model.states) == (True, 2)
+    assert abs(fit.params["R"] - 0.04) < 3 * fit.stderr["R"]
+    with pytest.raises(ValueError, match="record 1 is too short"):
+        jkf.identify(jkf.StateSpace(2), [jkf.Record(y, u), jkf.Record(y[:1], u[:1])])
+
+
+def test_records_at_two_rates_are_refused_and_a_plain_fit_warns():
+    records = [jkf.Record(Y[:, 0], U, step * np.arange(60)) for step in (0.1, 1)]
+    with pytest.raises(ValueError, match=r"by 0\.1 in record 0 and by 1 in record 1"):
+        jkf.identify(jkf.StateSpace(), records)
+    with pytest.warns(UserWarning, match="Resample them to one rate"):
+        jkf.fit(lambda b: jkf.armax_model(b=b, variance=1.0), 1.0, records)
+
+
+def test_one_sine_is_said_not_to_fix_the_model():
+    u = np.sin(0.3 * np.arange(400))
+    y = signal.lfilter([0, 1, 0.5], [1, -1.5, 0.7], u) + np.random.default_rng(0).normal(0, 0.3, 400)
+    fit = jkf.identify(jkf.StateSpace(2), y, u)
+    assert "the data do not fix B" in repr(fit)
+    assert np.isnan(jkf.frequency_response(fit, [0.2]).stderr).all()
