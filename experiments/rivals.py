@@ -67,9 +67,11 @@ def sysid_silverbox(folder: Path) -> dict[str, Any]:
     linear.fit(*scaled)
 
     def equation(first: int, last: int) -> Any:
-        return jax.jit(
-            lambda x, u, p: p[first] @ x + p[first + 1] @ u + p[last] @ jnp.tanh(p[4] @ jnp.append(x, u) + p[5])
-        )
+        def function(x: Any, u: Any, params: Any) -> Any:
+            hidden = jnp.tanh(params[4] @ jnp.append(x, u) + params[5])
+            return params[first] @ x + params[first + 1] @ u + params[last] @ hidden
+
+        return jax.jit(function)
 
     model = Model(3, 1, 1, state_fcn=equation(0, 6), output_fcn=equation(2, 7))
     hidden = [rng.normal(size=(16, 4)) / 4, rng.normal(size=16) / 2, np.zeros((3, 16)), np.zeros((1, 16))]

@@ -12,6 +12,7 @@ import pytest
         ("coverage", "| R |"),
         ("identification", "| phase inside"),
         ("nonlinear", "| 30 |"),
+        ("dirty", "fitted too"),
     ],
 )
 @pytest.mark.slow

@@ -6,6 +6,7 @@ import pytest
 
 import jkf
 from experiments import rigs
+from experiments.identification import FURNACE
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="the measured records are not part of the project")
@@ -47,3 +48,13 @@ def test_a_duffing_oscillator_fits_the_silverbox():
     fit = jkf.fit(duffing, params, y, u, np.arange(len(y)) / 610.35)
     assert fit.converged
     np.testing.assert_allclose([fit.params["w"], fit.params["damping"]], [432, 0.051], rtol=0.03)
+
+
+def test_the_gas_furnace_and_the_hair_dryer_from_their_records_alone():
+    gas, (u, y) = jkf.read_table(DATA / "gas_furnace.csv"), np.loadtxt(DATA / "hair_dryer.dat").T
+    furnace = jkf.identify(jkf.Polynomial(nb=3, nf=2, nd=2, nk=3), gas.CO2, gas.InputGasRate)
+    for name, expected in FURNACE.items():
+        assert (np.abs(furnace.params[name] - np.array(expected)) < furnace.stderr[name] / 2).all()
+    dryer = jkf.identify(jkf.Polynomial(range(1, 5), range(1, 5), nk=range(1, 7)), y[:500], u[:500])
+    assert dryer.candidates.nk[0] in (2, 3)
+    assert jkf.score(dryer.model, y, u, start=500).simulation.percent > 85

@@ -6,8 +6,9 @@ from typing import Any
 from jaxtyping import Array
 
 from jkf.fitting.batches import as_records
-from jkf.fitting.fit import Options, checked
+from jkf.fitting.fit import checked
 from jkf.fitting.goal import Goal
+from jkf.fitting.procedure import Options
 from jkf.fitting.result import Fit
 from jkf.identification.data import Data
 from jkf.identification.structure import Structure

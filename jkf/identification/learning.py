@@ -13,9 +13,9 @@ from jkf.filters.simulator import Simulator
 from jkf.filters.verbs import log_likelihood
 from jkf.fitting.batches import Batches
 from jkf.fitting.constraints import Covariance, Fixed, Free, PerRecord
-from jkf.fitting.fit import Options, checked_start, finished, fitted, searched
 from jkf.fitting.goal import SQUARED, Goal, unit_of
 from jkf.fitting.objectives import Objective
+from jkf.fitting.procedure import Options, checked_start, finished, fitted, searched
 from jkf.fitting.result import Fit
 from jkf.fitting.solve import GAUSS_NEWTON
 from jkf.fitting.space import Space

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jkf.fitting.constraints import Fixed, Positive, Stable
-from jkf.fitting.fit import Options, fitted
 from jkf.fitting.goal import Goal
+from jkf.fitting.procedure import Options, fitted
 from jkf.fitting.result import Fit
 from jkf.identification.data import Data
 from jkf.identification.screening import Degrees, Screening, Start

@@ -7,8 +7,8 @@ import numpy as np
 
 from jkf.core.gaussian import Gaussian
 from jkf.fitting.constraints import Fixed, Pinned, Positive
-from jkf.fitting.fit import Options, fitted
 from jkf.fitting.goal import SQUARED, Goal
+from jkf.fitting.procedure import Options, fitted
 from jkf.fitting.result import Fit
 from jkf.fitting.solve import GAUSS_NEWTON
 from jkf.identification.data import Data

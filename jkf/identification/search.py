@@ -19,7 +19,7 @@ FINE, ROUGH = 1e-4, 0.05
 """The log-likelihood that a search may leave: at its end, and where it only compares starts or orders."""
 
 _TRIAL = 12  # steps, after which starts are compared
-_AMPLE = 1e8  # operations in a step, up to which more starts cost little
+_AMPLE, _DEAR = 1e8, 4e9  # operations in a step: up to which more starts cost little, and from which any cost much
 _MUCH = 0.25  # of log-likelihood in each value: a loss by which the errors grow by a third
 _PROMISING = 0.15  # of what was cut off: the gain of a new mode, before it is refined, that may well exceed that
 _MOST_EXCHANGES = 6
@@ -68,7 +68,7 @@ class Search:
                 f"the records are too short for order {order}: none holds enough samples in a row. "
                 "Lower the order, or record for longer."
             )
-        ample = self._is_ample(starts[0].predictor)
+        ample = self._work(starts[0].predictor) < _AMPLE
         self._keep(order, starts[: 3 if ample else 1], True)
 
     def _price(self, smaller: int, larger: int) -> float:
@@ -78,8 +78,9 @@ class Search:
     def _exchange(self, smaller: int, larger: int) -> None:
         """Cut the weakest states off a model, and put in their place the mode that its errors then show the most."""
         problem, errors, value = self.problem, self.found[larger].point, self.found[larger].at.value
-        ample, price = self._is_ample(errors.predictor), self._price(smaller, larger)
-        hopeless = value + max(_HOPELESS * price, _MUCH * problem.samples * self.subspace.p)
+        ample, price = self._work(errors.predictor) < _AMPLE, self._price(smaller, larger)
+        much = _MUCH * problem.samples * self.subspace.p * (self._work(errors.predictor) < _DEAR)
+        hopeless = value + max(_HOPELESS * price, much)
         starts = self._evaluated([errors.predictor.reduced(smaller, errors.spread())])
         self._keep(smaller, [start for start in starts if start.value < hopeless], ample)
         if smaller not in self.found or (left := self.found[smaller].at.value) > hopeless:
@@ -102,8 +103,8 @@ class Search:
         if best is not None and (earlier is None or best.at.value < earlier.at.value):
             self.found[order] = best
 
-    def _is_ample(self, predictor: Predictor) -> bool:
-        return self.problem.samples * len(predictor.C) * predictor.size**2 < _AMPLE
+    def _work(self, predictor: Predictor) -> int:
+        return self.problem.samples * len(predictor.C) * predictor.size**2
 
     def _evaluated(self, predictors: Iterable[Predictor]) -> list[Errors]:
         """Those that can be made valid, the best first."""

@@ -7,9 +7,9 @@ import numpy as np
 
 from jkf.fitting.assembly import assembled
 from jkf.fitting.constraints import Covariance
-from jkf.fitting.fit import Options, checked_start, finished, fitted
 from jkf.fitting.gauss_newton import Descent
 from jkf.fitting.goal import SQUARED, Goal, unit_of
+from jkf.fitting.procedure import Options, checked_start, finished, fitted
 from jkf.fitting.result import Fit
 from jkf.fitting.solve import GAUSS_NEWTON
 from jkf.fitting.space import Space
@@ -129,18 +129,13 @@ def _finished(problem: PredictionError, found: Descent, data: Data, goal: Goal, 
     errors, likelihood = found.point, goal.kind not in SQUARED
     cost = np.trace(errors.R) * data.samples * np.exp(2 * np.log(data.scales[data.inputs :]).mean())
     unit = 1.0 if likelihood else float(unit_of(goal.kind, cost, data.observations))
-    noisy = (
-        errors
-        if problem.noise
-        else PredictionError(data.complete, data.inputs, problem.stable, True).errors(errors.predictor)
-    )
+    with_noise = PredictionError(data.complete, data.inputs, problem.stable, True)
+    noisy = errors if problem.noise else with_noise.errors(errors.predictor)
     realisation = Realisation(errors.predictor, noisy.R, data, problem.unit(len(errors.predictor.F)))
     form, params = realisation.form, realisation.params(likelihood)
 
-    plain = (
-        goal.prior is None and options.optimizer in (None, GAUSS_NEWTON) and options.starts == 1 and not options.anneal
-    )
-    if plain and not data.gaps and goal.kind in ("likelihood", "simulation"):
+    plain = options.optimizer in (None, GAUSS_NEWTON) and options.starts == 1 and not options.anneal
+    if plain and goal.prior is None and not data.gaps and goal.kind in ("likelihood", "simulation"):
         log_likelihood, space = noisy.log_likelihood - data.log_scale, Space(params)
         at = expanded(errors, not likelihood)._replace(value=np.float64(-log_likelihood if likelihood else cost))
         solution, jacobian = realisation.solution(found._replace(at=at), unit, likelihood)
@@ -154,7 +149,7 @@ def _finished(problem: PredictionError, found: Descent, data: Data, goal: Goal, 
         )
         return finished(on_device(fit), form, checked_start(form(space.start()), data.records), data.records, options)
 
-    if data.gaps:  # Gaps can hide a state, and a diffuse likelihood grows without bound as a model hides one.
+    if data.gaps and likelihood:  # Gaps can hide a state, and a diffuse likelihood grows without bound as they do.
         form = realisation.form_from(_WIDER * errors.prior())
 
     def prior(params: Any) -> Any:

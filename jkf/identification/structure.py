@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jkf.fitting.fit import Options
 from jkf.fitting.goal import Goal
+from jkf.fitting.procedure import Options
 from jkf.fitting.result import Fit
 from jkf.identification.data import Data
 from jkf.runtime.arrays import whole

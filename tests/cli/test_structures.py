@@ -56,6 +56,14 @@ def test_output_error_searches_the_delay_and_a_process_finds_it_in_seconds(capsy
     )
 
 
+@pytest.mark.slow
+def test_a_cubic_explains_a_bent_sensor(capsys):
+    found = fitted(
+        "--model ss --output bent --order 2 --nonlinearity cubic --objective simulation --holdout 0.2", capsys
+    )
+    assert found["holdout"]["simulation"]["rmse"][0] < 2 * 0.05
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -243,3 +243,12 @@ def test_one_sine_is_said_not_to_fix_the_model():
     fit = jkf.identify(jkf.StateSpace(2), y, u)
     assert "the data do not fix B" in repr(fit)
     assert np.isnan(jkf.frequency_response(fit, [0.2]).stderr).all()
+
+
+@pytest.mark.slow
+def test_a_simulation_fit_with_gaps_still_finds_a_far_start_and_its_noise():
+    y, u = record(200, outputs=1, start=(40, 0))
+    y[5::4] = NAN
+    fit = jkf.identify(jkf.StateSpace(2), y, u, objective="simulation")
+    close(poles(fit), [0.8 - 0.3j, 0.8 + 0.3j], 0.01)
+    close(fit.params["R"], fit.cost / (fit.observations - 2), 1e-5)
