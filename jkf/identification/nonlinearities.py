@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jkf.models.functions import value_and_jacobian
-from jkf.runtime.arrays import Numbers, finite, shape_error, whole
+from jkf.runtime.arrays import Numbers, real, shape_error, whole
 from jkf.runtime.control import namespace
 
 _SHARPEST = 10.0
@@ -85,14 +85,15 @@ class Network:
         """A function to learn inside a model of your own. Put it in `params`, and add its `log_prior()` as `prior`.
 
         `arguments` and `values` are samples, of shape `(T,)` or `(T, size)`, that show only how large the two are.
-        The function starts at zero.
+        Gaps in them are passed over. The function starts at zero.
         """
-        given = {"arguments": finite("arguments", arguments), "values": finite("values", values)}
+        given = {"arguments": real("arguments", arguments), "values": real("values", values)}
         for name, samples in given.items():
             if samples.ndim not in (1, 2) or len(samples) < 2:
                 raise shape_error(name, samples.shape, "(T,) or (T, size)", "give samples, or the least and the most")
-        x, y = (samples.reshape(len(samples), -1) for samples in given.values())
-        if not (x.std(0).all() and y.any(0).all()):
+        rows = (samples.reshape(len(samples), -1) for samples in given.values())
+        x, y = (samples[np.isfinite(samples).all(1)] for samples in rows)
+        if not (len(x) and x.std(0).all() and y.any(0).all()):
             raise ValueError("arguments must vary and values must not be all zero, or they tell nothing of the scale.")
         scales = (tuple(part.tolist()) for part in (x.mean(0), x.std(0), np.sqrt((y**2).mean(0))))
         output = jnp.zeros((*given["values"].shape[1:], self.width))

@@ -80,7 +80,7 @@ def test_on_linear_data_the_penalty_keeps_it_linear_and_no_worse():
 
 def test_an_unknown_function_has_the_units_of_its_samples():
     speed, force = 1e4 + 50 * U, 1e-3 * E
-    function = jkf.Network(3).between(speed, force)
+    function = jkf.Network(3).between(np.append(speed, NAN), force)
     assert (function(1e4), function(1e4).shape) == (0, ())
     function = eqx.tree_at(lambda f: f.output, function, jnp.ones(3))
     (layer,) = function.hidden.layers
