@@ -9,6 +9,7 @@ from nbclient import NotebookClient
 @pytest.mark.parametrize(
     "path", sorted(Path(__file__).parents[1].glob("notebooks/*.ipynb")), ids=lambda path: path.stem
 )
+@pytest.mark.slow
 def test_a_notebook_runs_without_warnings_and_draws_its_stored_plots(path, tmp_path, monkeypatch):
     def outputs(notebook):
         found = [output for cell in notebook.cells for output in cell.get("outputs", [])]

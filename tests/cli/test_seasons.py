@@ -2,11 +2,13 @@ import json
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from jkf.cli.main import main
 from tests.support import harmonic_regression
 
 
+@pytest.mark.slow
 def test_five_years_of_days_with_ten_harmonics_reach_the_optimum_of_least_squares(tmp_path, capsys):
     rng, days = np.random.default_rng(0), np.arange(1800)
     y = 10 + 3 * np.sin(2 * np.pi * days / 365.25) + np.cumsum(0.1 * rng.normal(size=1800)) + rng.normal(size=1800)

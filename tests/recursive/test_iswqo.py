@@ -136,10 +136,8 @@ def test_windows_without_a_finite_optimum_have_a_bounded_q_and_true_derivatives(
     assert HEADROOM * variance < Q.max() < 10 * HEADROOM * variance
 
 
-@pytest.mark.parametrize(
-    "structure",
-    ["scalar", *(pytest.param(name, marks=pytest.mark.slow) for name in ("diagonal", "full", "deviations"))],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("structure", ["scalar", "diagonal", "full", "deviations"])
 def test_every_structure_stops_at_a_ceiling_in_the_units_of_the_data(structure):
     """Two sensors, and only the first sees a ramp."""
     y = np.c_[np.arange(14.0), np.zeros(14)] + 0.1 * np.random.default_rng(0).normal(size=(14, 2))
@@ -185,6 +183,7 @@ def test_a_variance_that_the_window_does_not_show_keeps_its_value_and_its_slope(
     close(slope, [0, 1], SEARCH)
 
 
+@pytest.mark.slow
 def test_derivatives_pass_through_the_optimum():
     y = np.cumsum(np.random.default_rng(0).normal(size=12)) + np.tile([0.5, -0.5], 6)
     y[3] = NAN

@@ -36,6 +36,7 @@ def test_three_devices_give_the_results_of_one():
     close(list(map(float, figures)), alone["figures"], 1e-6)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_results_of_one():
     isolated = ["unshare", "--net", "--map-root-user", "sh", "-c"]
     if not shutil.which("unshare") or subprocess.run([*isolated, "ip link set lo up"], capture_output=True).returncode:
