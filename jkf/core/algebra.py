@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jkf.core.tolerances import CANCELLED, ROUNDING
@@ -139,6 +140,22 @@ def substitute(L: Float[Array, "n n"], b: Float[Array, "n m"]) -> Float[Array, "
         return rest - outer(column, solved), solved
 
     return sweep(eliminate, b, (index, L.T))[1]
+
+
+def decorrelation(V: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], Float[Array, " p"]]:
+    """The unit lower triangular `T` that makes `T V Tᵀ` diagonal, and that diagonal.
+
+    It is quicker than `ldl`, but needs a regular `V`.
+    """
+    if len(V) > SMALL:
+        lower = jax.lax.linalg.cholesky(V, symmetrize_input=False)
+        d = jnp.diagonal(lower)
+        return (jax.lax.linalg.triangular_solve(lower, jnp.eye(len(V)), lower=True, transpose_a=True) * d).T, d**2
+    T, index = jnp.eye(len(V)), np.arange(len(V))
+    for j in index[:-1]:
+        multipliers = jnp.where(index > j, V[j] / V[j, j], 0)
+        T, V = T - outer(multipliers, T[j]), V - outer(multipliers, V[j])
+    return T, diagonal(V)
 
 
 def invert(factor: Factor) -> Float[Array, "n n"]:

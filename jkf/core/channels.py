@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jkf.core.algebra import Factor, dot, inverse, ldl, reciprocal, substitute
+from jkf.core.algebra import Factor, dot, inverse, ldl, reciprocal, substitute, symmetric
 from jkf.core.gaussian import Affine, Belief
 from jkf.core.tolerances import CERTAIN, HALF_THE_DIGITS
 from jkf.runtime.control import anywhere
@@ -28,7 +28,8 @@ class Channel(NamedTuple):
 def masked(measurement: Affine, observed: Bool[Array, " p"]) -> Affine:
     """The measurement with its missing channels made into `0 = 0`, which tells nothing."""
     _, H, R = measurement
-    R = jnp.where(observed if R.ndim == 1 else observed[:, None] & observed, R, 0)
+    # A factorisation reads one triangle, which would make the slopes in R lopsided.
+    R = jnp.where(observed, R, 0) if R.ndim == 1 else jnp.where(observed[:, None] & observed, symmetric(R), 0)
     return Affine(measurement.mean, jnp.where(observed[:, None], H, 0), R)
 
 

@@ -47,7 +47,9 @@ class Update(NamedTuple):
     log_likelihood: Float[Array, ""]
 
 
-def log_density(distance: Float[Array, "..."], log_det: Float[Array, "..."], size: Array | int) -> Float[Array, "..."]:
+def log_density(
+    distance: Float[Array, "..."] | float, log_det: Float[Array, "..."], size: Array | int
+) -> Float[Array, "..."]:
     """The log of a Gaussian density, from `zᵀ V⁻¹ z`, `log det V` and the number of channels."""
     return -(size * math.log(2 * math.pi) + log_det + distance) / 2
 

@@ -22,7 +22,7 @@ from jkf.runtime.compiling import compiled, user_code
 from jkf.runtime.control import when
 from jkf.runtime.frames import labelled
 from jkf.runtime.labels import Labels, attach, attached, labels_of_sample, matched
-from jkf.runtime.record import Record, Sample, listed, one_sample, ordered
+from jkf.runtime.record import Record, Sample, holds_records, listed, one_sample, ordered
 
 State = Any
 """A named tuple of arrays. Those of jkf's filters count the samples in `k`."""
@@ -48,8 +48,7 @@ def start(filter: AnyFilter, state: State, samples: Sample, record: Record | Non
     if model is None:
         return ready, state, samples._replace(entries={})
     k, history = getattr(state, "k", 0) if resumed else 0, getattr(state, "history", None)
-    length = steps if record is None or record.length is None else record.length
-    samples, later = model.scheduled(samples, k, history, length)
+    samples, later = model.scheduled(samples, k, history, steps if record is None else record.steps)
     return ready, state if history is None else state._replace(history=later), samples
 
 
@@ -97,7 +96,7 @@ def earlier_labels(filter: AnyFilter, state: State) -> Labels:
 def record_for(filter: AnyFilter, state: State, y: Numbers, u: Numbers, t: Numbers) -> Record:
     """A record whose named columns are in the order that the filter has seen before."""
     earlier = earlier_labels(filter, state)
-    if isinstance(y, list | tuple) and any(isinstance(record, Record) for record in y):
+    if holds_records(y):
         raise TypeError("y is a list of records, but run takes one. For all of them, use jkf.filter(filter, records).")
     if isinstance(y, Record):
         return ordered(listed(y, u, t)[0], earlier)

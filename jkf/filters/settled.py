@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jkf.core.algebra import diagonal, dot
+from jkf.core.algebra import SMALL, diagonal, dot
 from jkf.core.tolerances import ROUNDING, Tolerance
 from jkf.filters.kalman import KalmanFilter
 from jkf.filters.steady import Gains, gains_at
@@ -54,6 +54,11 @@ def can_settle(filter: Any) -> bool:
     # It weighs the innovations by a full matrix, which pays only while the outputs are few.
     plain = filter.gate is None and filter.dof is None and not filter.square_root
     return plain and not model.varying() and len(model.C) <= 4 * model.states
+
+
+def is_invariant(filter: Any) -> bool:
+    """Whether `core/invariant.py` can stand in for the filter. Its work grows with the cube of the outputs."""
+    return can_settle(filter) and len(filter.model.C) <= max(filter.model.states, SMALL)
 
 
 def with_shortcut(model: LinearModel, state: Any, full_block: Block, term: Term) -> tuple[Settling, Block]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jkf.core.algebra import diagonal
 from jkf.core.update import KEPT
-from jkf.filters import driver
+from jkf.filters import driver, gapped
 from jkf.filters.base import Filter
 from jkf.filters.settled import BLOCK, Block, Term, can_settle, with_shortcut
 from jkf.filters.times import in_order
@@ -39,8 +39,10 @@ def summed(filter: Filter, record: Record, term: Term, each: bool = False) -> tu
     ready, state, samples = driver.start(filter, None, record.samples(), record)
     if len(record) <= LONG:
         _, value, terms = accumulate(ready, term, state, samples, record.active())
+    elif term is log_likelihood_term and not each and gapped.serves(ready, state):
+        value, terms = gapped.log_likelihood(_log_likelihood, ready, state, samples, record.steps), None
     else:
-        value, terms = _by_blocks(ready, term, state, samples, len(record) if record.length is None else record.length)
+        value, terms = _by_blocks(ready, term, state, samples, record.steps)
     return value if record.t is None else jnp.where(in_order(record).all(), value, jnp.nan), terms if each else None
 
 
@@ -55,6 +57,10 @@ def block_at(samples: Sample, due: Array, size: int, length: Any) -> tuple[Sampl
     index = first + jnp.arange(size)
     part = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, size), samples)
     return part, (index >= due) & (index < length)
+
+
+def _log_likelihood(filter: Filter, state: Any, samples: Sample, length: Any) -> Array:
+    return _by_blocks(filter, log_likelihood_term, state, samples, length)[0]
 
 
 def _by_blocks(filter: Filter, term: Term, state: Any, samples: Sample, length: Any) -> tuple[Array, Array]:

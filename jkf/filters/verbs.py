@@ -31,17 +31,13 @@ from jkf.runtime.control import namespace
 from jkf.runtime.frames import labelled
 from jkf.runtime.labels import attach, continued
 from jkf.runtime.packed import replaced
-from jkf.runtime.record import Record, listed, ordered
+from jkf.runtime.record import Record, holds_records, listed, ordered
 
 
 def as_filter(model: Model | Filter) -> Filter:
     """The filter itself, or a model's default filter."""
     default = KalmanFilter if getattr(model, "linear", True) else ExtendedKalmanFilter
     return model if isinstance(model, Filter) else default(model)
-
-
-def holds_records(y: Any) -> bool:
-    return isinstance(y, list | tuple) and any(isinstance(record, Record) for record in y)
 
 
 def each_paired(model: Any, y: Any, u: Numbers, t: Numbers) -> list[tuple[Filter, Record]]:

@@ -62,7 +62,7 @@ def sums(filter: Filter, tangents: Any, record: Record, window: int | None) -> S
     def block(carry: tuple[Any, Any, Sums], due: Array) -> tuple[tuple[Any, Any, Sums], None]:
         def run(ready: Filter, state: Any, entries: Any) -> tuple[Any, Any]:
             samples = rest._replace(y=record.y, u=record.u, entries=entries)
-            part, active = block_at(samples, due, size, steps if record.length is None else record.length)
+            part, active = block_at(samples, due, size, record.steps)
             return driver.scan(functools.partial(_step, ready, squared=window is not None), state, part, active)
 
         state, d_state, total = carry

@@ -5,6 +5,7 @@ from jaxtyping import Array, Float
 
 from jkf.core.algebra import dot
 from jkf.core.gaussian import Affine
+from jkf.core.invariant import System
 from jkf.core.riccati import lyapunov
 from jkf.models.initial import Initial
 from jkf.models.matrices import MatrixModel, input_term, joint_noise
@@ -60,10 +61,30 @@ class LinearModel(MatrixModel):
         now = at(self, sample)
         return now.S if now.G is None or now.S is None else dot(now.G, now.S)
 
+    def system(self) -> System:
+        """A time-invariant model's matrices, all present. They take their input from `system_inputs`."""
+        p, n = self.C.shape
+
+        def joined(gain: Array | None, offset: Array | None, rows: int) -> Array:
+            gain = jnp.zeros((rows, self.inputs)) if gain is None else gain
+            if self.c is None and self.d is None:
+                return gain
+            return jnp.hstack([gain, jnp.zeros((rows, 1)) if offset is None else offset[:, None]])
+
+        S = jnp.zeros((n, p)) if (cross := self.cross_noise(Sample(None))) is None else cross
+        return System(
+            self.A, joined(self.B, self.c, n), self.C, joined(self.D, self.d, p), self.state_noise(), self.R, S
+        )
+
+    def system_inputs(self, samples: Sample) -> Float[Array, "T m"]:
+        """`u`, and ones beside it if there is an offset."""
+        ones = jnp.ones((len(samples.y), int(self.c is not None or self.d is not None)))
+        return ones if samples.u is None else jnp.hstack([samples.u, ones])
+
     def prepared(self, first: Sample, record: Record | None) -> "LinearModel":
         if self.G is None or self.varying().keys() & {"G", "Q", "S"}:
             return self
-        return replaced(self, Q=self.state_noise(), G=None, S=None if self.S is None else dot(self.G, self.S))
+        return replaced(self, Q=self.state_noise(), G=None, S=self.cross_noise(Sample(None)))
 
     def _stationary(self, A: Array, c: Array, Q: Array) -> tuple[Array, Array]:
         return jnp.linalg.solve(jnp.eye(len(A)) - A, c), lyapunov(A, Q)

@@ -83,6 +83,11 @@ class Record(Module):
         return len(self.y)
 
     @property
+    def steps(self) -> Int[Array, ""] | int:
+        """The number of real samples."""
+        return len(self) if self.length is None else self.length
+
+    @property
     def labels(self) -> Labels:
         return attached(self) or Labels(timed=self.t is not None)
 
@@ -121,10 +126,13 @@ class Record(Module):
         return jax.tree.map(cut, rows)
 
 
+def holds_records(y: Any) -> bool:
+    return isinstance(y, list | tuple) and any(isinstance(record, Record) for record in y)
+
+
 def listed(y: Any, u: Numbers, t: Numbers) -> list[Any]:
     """The records of arguments that are arrays, a record, or a list of records."""
-    records = [y] if isinstance(y, Record) else y
-    if not isinstance(records, list | tuple) or not any(isinstance(record, Record) for record in records):
+    if not holds_records(records := [y] if isinstance(y, Record) else y):
         return [Record(y, u, t)]
     if not all(isinstance(record, Record) for record in records):
         raise TypeError("y mixes records with other things: wrap each experiment in jkf.Record(y, u, t).")

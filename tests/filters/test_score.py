@@ -6,7 +6,7 @@ import pytest
 
 import jkf
 from jkf.filters.score import has_score, score
-from tests.support import NAN, close, compilations, local_level, random_problem
+from tests.support import NAN, Dense, close, compilations, local_level, random_problem
 
 SCORE, PLAIN = jax.jit(score), jax.jit(jax.value_and_grad(jkf.log_likelihood))
 
@@ -58,3 +58,18 @@ def test_a_record_on_either_side_of_its_limit_has_the_same_fit(monkeypatch):
     assert "_with_slopes" in names
     close([direct.params, direct.stderr], [plain.params, plain.stderr], 1e-6)
     assert not has_score(jkf.KalmanFilter(local_level(), gate=3), 1)
+
+
+@pytest.mark.parametrize(("n", "p"), [(3, 1), (14, 13)])
+def test_a_vague_start_and_many_outputs_keep_their_digits(n, p):
+    M, y, u = random_problem(1, n=n, p=p, q=n, steps=40, varying=False, correlated=False)
+    model = jkf.LinearModel(**M | {"initial": jkf.Gaussian(np.zeros(n), 1e4)})
+    value, slopes, trusted = SCORE(model, jkf.Record(y, u))
+    assert trusted
+    close(value, Dense(M | {"initial": model.initial}, y, u).log_likelihood(), 1e-9)
+    close(slopes.A, PLAIN(model, y, u)[1].A, 1e-7)
+
+
+def test_it_declines_a_variance_that_is_only_rounding():
+    model = jkf.LinearModel(A=np.eye(2), C=[0.3, 0.7], Q=0.0, R=0.0, initial=jkf.Gaussian([0, 0], [1.1, 2.3]))
+    assert not SCORE(model, jkf.Record(np.ones(5)))[2]

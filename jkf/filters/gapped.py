@@ -1,0 +1,181 @@
+"""The log-likelihood of a long record with many gaps, in which the covariance never settles.
+
+A time-invariant model takes the lean step of `core/invariant.py` there, and its gradient the same step backwards.
+A large model takes several samples in one step, since XLA dispatches each of its operations by itself. Where the lean
+step has lost digits, or the gaps are few, the filter itself runs instead. So it does for any higher derivative.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool, Float
+
+from jkf.core.algebra import SMALL, all_finite, dot, symmetric
+from jkf.core.invariant import WELL_POSED, System, covariance_back, gain_at, mean_back, start_back
+from jkf.core.update import log_density
+from jkf.filters.settled import BLOCK, is_invariant
+from jkf.runtime.control import anywhere, when
+from jkf.runtime.record import Sample
+
+Plain = Callable[[Any, Any, Sample, Any], Float[Array, ""]]
+"""The log-likelihood by the filter itself, from the filter, its state, the samples and the number of real ones."""
+
+_MOST_AT_ONCE = 16  # samples; beyond that the powers of A cost digits and gain no time
+_GAPPED = 1 / 3  # of the blocks: from here on, too few are left to settle
+
+
+def serves(filter: Any, state: Any) -> bool:
+    return is_invariant(filter) and state.belief.diffuse is None
+
+
+class _Run(NamedTuple):
+    x: Float[Array, "1 n"]
+    P: Float[Array, "n n"]
+    densities: Float[Array, " p"]
+    largest: Float[Array, "n n"]  # of the covariances from which something was subtracted
+    least: Float[Array, " p"]  # of the pivots
+
+
+def _begun(filter: Any, state: Any) -> tuple[System, Float[Array, " n"], Float[Array, "n n"]]:
+    system, (p, n) = filter.model.system(), filter.model.C.shape
+    while n > SMALL and len(system.C) < min(n, _MOST_AT_ONCE * p):
+        system = system.doubled()
+    return system, state.belief.mean, state.belief.P
+
+
+def _block(samples: Sample, due: Array) -> Sample:
+    """Beyond the record's end, the outputs are missing."""
+    first = jnp.minimum(due, len(samples.y) - BLOCK)
+
+    def cut(rows: Array, fill: float) -> Array:
+        within = jax.lax.dynamic_slice_in_dim(rows, first, BLOCK)
+        return jax.lax.dynamic_slice_in_dim(jnp.concatenate([within, jnp.full_like(within, fill)]), due - first, BLOCK)
+
+    return Sample(cut(samples.y, jnp.nan), None if samples.u is None else cut(samples.u, 0))
+
+
+def _rows(model: Any, system: System, samples: Sample, due: Array) -> tuple[Array, Array]:
+    """The outputs and inputs of each of the system's steps in a block."""
+    block, steps = _block(samples, due), BLOCK * len(model.C) // len(system.C)
+    return block.y.reshape(steps, -1), model.system_inputs(block).reshape(steps, 1, system.B.shape[1])
+
+
+def _step(system: System, run: _Run, row: tuple[Array, Array]) -> tuple[_Run, Any]:
+    (y, u), seen = row, ~jnp.isnan(row[0])
+    gain, pivots, explained = gain_at(system, run.P, seen)
+    e, gross = gain.independent(system, run.x, y, u), dot(system.A, dot(run.P, system.A.T)) + system.Q
+    later = _Run(
+        gain.moved(system, run.x, e, u),
+        symmetric(gross - explained),
+        run.densities + log_density(e[0] ** 2 * gain.weights, jnp.log(pivots), seen),
+        jnp.maximum(run.largest, jnp.where(seen.any(), jnp.maximum(gross, run.P), 0)),
+        jnp.minimum(run.least, jnp.where(seen, pivots, jnp.inf)),
+    )
+    return later, (gain, run.x, e, u)
+
+
+def _step_back(system: System, carry: tuple[Array, Array, System], kept: tuple[Any, ...]) -> tuple[Any, None]:
+    (r, N, slopes), (gain, x, e, u) = carry, kept
+    (r, by_mean), (N, by_covariance) = mean_back(system, gain, x, e, u, r), covariance_back(system, gain, N)
+    return (r, N, jax.tree.map(lambda *shares: sum(shares), slopes, by_mean, by_covariance)), None
+
+
+def _by_blocks(body: Callable[..., Any], carry: Any, samples: Sample, rows: Any = None, reverse: bool = False) -> Any:
+    """`lax.scan` whose body also gets the number of the block's first sample, without an array of them all."""
+    count = -(-len(samples.y) // BLOCK)
+
+    def counting(both: tuple[Any, Array], row: Any) -> tuple[Any, Any]:
+        carry, output = body(*both, row)
+        return (carry, both[1] + (-BLOCK if reverse else BLOCK)), output
+
+    first = jnp.asarray((count - 1) * BLOCK if reverse else 0, int)
+    (carry, _), outputs = jax.lax.scan(counting, (carry, first), rows, count, reverse)
+    return carry, outputs
+
+
+def _forward(filter: Any, state: Any, samples: Sample, length: Any) -> tuple[Array, Bool[Array, ""], Any]:
+    """The log-likelihood, whether it holds, and the mean and covariance at the start of each block."""
+
+    def gapped(count: Array, due: Array, _: None) -> tuple[Array, None]:
+        return count + (jnp.isnan(_block(samples, due).y).any(1) & (due + jnp.arange(BLOCK) < length)).any(), None
+
+    def lean(_: None) -> tuple[None, tuple[Array, Array, Any]]:
+        system, x, P = _begun(filter, state)
+
+        def block(run: _Run, due: Array, _: None) -> tuple[_Run, Any]:
+            rows = _rows(filter.model, system, samples, due)
+            return jax.lax.scan(lambda run, row: (_step(system, run, row)[0], None), run, rows)[0], (run.x, run.P)
+
+        end, starts = _by_blocks(block, _run_from(system, x[None], P), samples)
+        holds = (end.least > WELL_POSED() * system.terms(end.largest)).all() & all_finite((end.x, end.P))
+        return None, (end.densities.sum(), holds, starts)
+
+    many = _by_blocks(gapped, jnp.zeros((), int), samples)[0] * BLOCK > _GAPPED * length
+    value, holds, starts = when(anywhere(many), lean, None)[1]
+    return value, ~anywhere(~holds), starts
+
+
+def _run_from(system: System, x: Array, P: Array) -> _Run:
+    return _Run(x, P, jnp.zeros(len(system.C)), jnp.zeros_like(P), jnp.full(len(system.C), jnp.inf, float))
+
+
+def _backward(model: Any, system: System, samples: Sample, starts: Any) -> tuple[System, Array, Array]:
+    """The slopes in what `_begun` returns. Each block runs forward again, so that only one is stored at a time."""
+
+    def block(carry: Any, due: Array, start: tuple[Array, Array]) -> tuple[Any, None]:
+        rows = _rows(model, system, samples, due)
+        kept = jax.lax.scan(functools.partial(_step, system), _run_from(system, *start), rows)[1]
+        return jax.lax.scan(functools.partial(_step_back, system), carry, kept, reverse=True)
+
+    nothing = jax.tree.map(jnp.zeros_like, (starts[0][0], starts[1][0], system))
+    r, N, slopes = _by_blocks(block, nothing, samples, starts, reverse=True)[0]
+    return slopes, *start_back(r, N)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def log_likelihood(plain: Plain, *given: Any) -> Float[Array, ""]:
+    """What `plain` gives for the same arguments."""
+    value, holds, _ = _forward(*given)
+    return jax.lax.cond(holds, lambda: value, lambda: plain(*given))
+
+
+def _moving(given: Any, tangents: Any) -> tuple[Any, Any, Any]:
+    """The arguments that have a tangent, the others, and those tangents."""
+    moves = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents)
+    return *eqx.partition(given, moves), eqx.filter(tangents, moves)
+
+
+@functools.partial(log_likelihood.defjvp, symbolic_zeros=True)
+def _tangent(plain: Plain, given: Any, tangents: Any) -> tuple[Any, Any]:
+    moving, fixed, tangents = _moving(given, tangents)
+    if jax.tree.leaves(moving[2]):  # The pass back gives no slopes in the data.
+        return jax.jvp(lambda moving: plain(*eqx.combine(moving, fixed)), (moving,), (tangents,))
+    value, slopes = _with_slopes(plain, moving, fixed)
+    return value, sum(jax.tree.leaves(jax.tree.map(lambda slope, tangent: (slope * tangent).sum(), slopes, tangents)))
+
+
+def _plainly(plain: Plain, moving: Any, fixed: Any) -> tuple[Array, Any]:
+    return jax.value_and_grad(lambda moving: plain(*eqx.combine(moving, fixed)))(moving)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_slopes(plain: Plain, moving: Any, fixed: Any) -> tuple[Array, Any]:
+    filter, _, samples, _ = given = eqx.combine(moving, fixed)
+    value, holds, starts = _forward(*given)
+
+    def lean() -> tuple[Array, Any]:
+        (system, _, _), pullback = jax.vjp(lambda moving: _begun(*eqx.combine(moving, fixed)[:2]), moving)
+        return value, pullback(_backward(filter.model, system, samples, starts))[0]
+
+    return jax.lax.cond(holds, lean, lambda: _plainly(plain, moving, fixed))
+
+
+@functools.partial(_with_slopes.defjvp, symbolic_zeros=True)
+def _curvature(plain: Plain, given: Any, tangents: Any) -> tuple[Any, Any]:
+    moving, fixed, tangents = _moving(given, tangents)
+    return jax.jvp(lambda moving: _plainly(plain, *eqx.combine(moving, fixed)), (moving,), (tangents,))
