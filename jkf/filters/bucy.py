@@ -5,6 +5,7 @@ exactly, along with what the signal says about that start, and then folds in the
 update. For a linear model that is the same solution, and it holds for a vague or a diffuse prior too.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -24,7 +25,7 @@ from jkf.filters.steady import steady_state
 from jkf.models.base import OPEN_ROOM, Model, innovation
 from jkf.models.continuous import ContinuousLinearModel
 from jkf.models.differential import ContinuousNonlinearModel, between, intervals, spreading, standstill
-from jkf.models.solvers import RungeKutta, Solver, checked_solver, halving_error, warn_if_coarse
+from jkf.models.solvers import RungeKutta, Solver, checked_solver, halved, warn_if_coarse
 from jkf.models.varying import entries
 from jkf.runtime.arrays import check_definite
 from jkf.runtime.compiling import compiled
@@ -150,12 +151,13 @@ class KalmanBucyFilter(Filter):
 
     def audit(self) -> Callable[[Any, Record], None]:
         def audit(result: Any, record: Record) -> None:
-            warn_if_coarse(self.solver, _error(self, *intervals(self.model, record, result.mean, result.cov)))
+            along = intervals(self.model, record, result.mean, result.cov)
+            warn_if_coarse(self.solver, functools.partial(_halved, self), *along)
 
         return audit
 
 
 @compiled()
-def _error(self: KalmanBucyFilter, record: Record, x: Array, P: Array) -> Float[Array, ""]:
+def _halved(self: KalmanBucyFilter, record: Record, x: Array, P: Array) -> Array:
     samples = record.samples(entries(self.model, jnp.arange(len(x))))
-    return halving_error(self.solver, lambda *interval: self._stretch(*interval).transition, x, P, samples)
+    return halved(self.solver, lambda *interval: self._stretch(*interval).transition, x, P, samples)

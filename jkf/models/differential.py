@@ -1,5 +1,6 @@
 """The nonlinear model in continuous time (Jazwinski, 1970, section 8.3)."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -13,7 +14,7 @@ from jkf.core.algebra import as_matrix, dot, sandwich
 from jkf.core.gaussian import Affine, Gaussian
 from jkf.models.base import Model
 from jkf.models.functions import Function, FunctionModel
-from jkf.models.solvers import RungeKutta, Solver, checked_solver, halving_error, warn_if_coarse
+from jkf.models.solvers import RungeKutta, Solver, checked_solver, halved, warn_if_coarse
 from jkf.models.varying import at, entries
 from jkf.runtime.arrays import Numbers, choice, matrix, shape_error
 from jkf.runtime.compiling import UserFunction, compiled
@@ -102,7 +103,7 @@ class ContinuousNonlinearModel(FunctionModel):
         return True
 
     def audit(self, record: Record, x: Float[Array, "T n"], P: Float[Array, "T n n"] | None = None) -> None:
-        warn_if_coarse(self.solver, _error(self, *intervals(self, record, x, P)))
+        warn_if_coarse(self.solver, functools.partial(_halved, self), *intervals(self, record, x, P))
 
     def draw_move(self, x: Float[Array, " n"], sample: Sample, following: Sample, normal: Array) -> Float[Array, " n"]:
         """Each step of the solver draws from the equation linearised along it, which is exact for a linear `f`.
@@ -121,14 +122,14 @@ class ContinuousNonlinearModel(FunctionModel):
 
 
 @compiled()
-def _error(model: ContinuousNonlinearModel, record: Record, x: Array, P: Array) -> Float[Array, ""]:
+def _halved(model: ContinuousNonlinearModel, record: Record, x: Array, P: Array) -> Array:
     def move(solver: Solver, *interval: Any) -> Affine:
         return replaced(model, solver=solver).move(*interval)
 
-    return halving_error(model.solver, move, x, P, record.samples(entries(model, jnp.arange(len(x)))))
+    return halved(model.solver, move, x, P, record.samples(entries(model, jnp.arange(len(x)))))
 
 
-def intervals(model: Model, record: Record, x: Array, P: Array | None) -> tuple[Record, Array, Array]:
+def intervals(model: Model, record: Record, x: Array, P: Array | None) -> tuple[Record, Any, Any]:
     """A record and its states at a length that may have been compiled. The intervals that are added are empty."""
     longer = record if model.varying() else record.padded()
 

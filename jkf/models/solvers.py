@@ -1,15 +1,18 @@
 """Rules that integrate a differential equation across one interval, and the check on their step size."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int
 
-from jkf.core.algebra import diagonal, reciprocal, root, sandwich
+from jkf.core.algebra import diagonal, sandwich
 from jkf.core.gaussian import Affine
 from jkf.core.tolerances import HALF_THE_DIGITS
 from jkf.runtime.arrays import Numbers, positive, whole
@@ -19,6 +22,7 @@ from jkf.runtime.warn import warn
 Field = Callable[[Float[Array, ""], Any], Any]
 """The slope of a pytree at a share `s` of the interval. In these units an empty interval is an ordinary one."""
 
+_TABLEAU = (0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1, 1 / 6)  # each stage's share of the step, and its weight
 _TOLERATED = 1e-3  # the change by halving the steps from which they count as too coarse
 
 
@@ -47,24 +51,23 @@ class RungeKutta(Solver):
         self.steps = whole("steps", steps, 1)
 
     def __call__(self, field: Field, start: Any) -> Any:
-        h = 1 / self.steps
-
-        def plus(x: Any, share: Array, slope: Any) -> Any:
-            return jax.tree.map(lambda a, b: a + h * share * b, x, slope)
-
-        def step(x: Any, s: Array) -> tuple[Any, None]:
-            # The stages are a loop too, so that the user's function is compiled once.
-            def stage(carry: tuple[Any, Any], row: Array) -> tuple[tuple[Any, Any], None]:
-                slope = field(s + h * row[0], plus(x, row[0], carry[1]))
-                return (plus(carry[0], row[1], slope), slope), None
-
-            tableau = jnp.array([[0, 1 / 6], [0.5, 1 / 3], [0.5, 1 / 3], [1, 1 / 6]], float)
-            return jax.lax.scan(stage, (x, jax.tree.map(jnp.zeros_like, x)), tableau)[0][0], None
-
-        return jax.lax.scan(step, start, h * jnp.arange(self.steps, dtype=float))[0]
+        return _runge_kutta(field, start, self.steps)
 
     def piece(self) -> "RungeKutta":
         return RungeKutta(1)
+
+
+def _runge_kutta(field: Field, start: Any, steps: int | Int[Array, ""]) -> Any:
+    """All stages of all steps are one loop over one vector, which compiles the field once, and little else."""
+    (x, shaped), h = ravel_pytree(start), 1 / steps
+
+    def stage(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        (x, total, slope), (share, weight) = carry, jnp.asarray(_TABLEAU, float)[jax.lax.rem(i, 4)]
+        slope = ravel_pytree(field(h * (jax.lax.div(i, 4) + share), shaped(x + h * share * slope)))[0]
+        total += h * weight * slope
+        return jnp.where(share == 1, total, x), total, slope
+
+    return shaped(jax.lax.fori_loop(0, 4 * steps, stage, (x, x, jnp.zeros_like(x)))[0])
 
 
 class Diffrax(Solver):
@@ -118,41 +121,43 @@ def checked_solver(solver: Any, default: Solver) -> Solver:
     return default if solver is None else solver
 
 
-def halving_error(
-    solver: Solver,
-    move: Callable[[Solver, Array, Any, Any], Affine],
-    x: Float[Array, "T n"],
-    P: Float[Array, "T n n"],
-    samples: Any,
-) -> Float[Array, ""]:
-    """How much halving the steps changes the predictions from `N(x, P)`.
+def halved(solver: Solver, move: Callable[..., Affine], x: Array, P: Array, samples: Any) -> Float[Array, "T-1 2 2 n"]:
+    """By the solver and with its steps halved, the mean and the variances that each `N(x, P)` leads to."""
 
-    A mean is held against its largest move plus its least standard deviation, and a variance against itself.
+    def predicted(k: Array, steps: Array) -> Array:
+        here, cov, sample = jax.tree.map(lambda leaf: leaf[k], (x, P, samples))
+        following = jax.tree.map(lambda leaf: leaf[k + 1], samples)
+        mean, A, Q = move(functools.partial(_runge_kutta, steps=steps), here, sample, following)
+        return jnp.stack([mean, diagonal(sandwich(A, cov) + Q)])
+
+    def body(i: Array, _: None) -> tuple[Array, Array]:
+        return i + 1, predicted(jax.lax.div(i, 2), solver.steps * (1 + jax.lax.rem(i, 2)))
+
+    return jax.lax.scan(body, jnp.zeros((), int), length=2 * (len(x) - 1))[1].reshape(len(x) - 1, 2, 2, -1)
+
+
+def _change(x: np.ndarray, coarse: np.ndarray, fine: np.ndarray) -> float:
+    """A mean is held against its largest move plus its least standard deviation, and a variance against itself.
+
     So a state at rest, or a trifle of noise, raises no alarm.
     """
+    size = np.stack([np.abs(fine[:, 0] - x) + HALF_THE_DIGITS() * np.abs(x), np.abs(fine[:, 1])], 1)
+    usable = np.isfinite(size)  # A run that has failed says so itself.
+    error, size = np.where(usable, np.nan_to_num(np.abs(coarse - fine), nan=np.inf), 0), np.where(usable, size, 0)
+    size[:, 0] = size[:, 0].max(0) + np.sqrt(size[:, 1].min(0))
+    return float(np.where(size > 0, error / size, 0).max())
+
+
+def warn_if_coarse(solver: Solver, halved: Callable[..., Array], record: Any, x: np.ndarray, P: np.ndarray) -> None:
+    """If halving the steps changes the predictions from `N(x, P)`, which `halved(record, x, P)` gives."""
     if not isinstance(solver, RungeKutta) or len(x) < 2:
-        return jnp.zeros(())
-
-    def compare(row: tuple[Array, Array, Any, Any]) -> tuple[Array, Array]:
-        x, P, *interval = row
-        moves = (move(rule, x, *interval) for rule in (solver, RungeKutta(2 * solver.steps)))
-        coarse, fine = (jnp.stack([mean, diagonal(sandwich(A, P) + Q)]) for mean, A, Q in moves)
-        size = jnp.stack([jnp.abs(fine[0] - x) + HALF_THE_DIGITS() * jnp.abs(x), jnp.abs(fine[1])])
-        usable = jnp.isfinite(size)  # A run that has failed says so itself.
-        error = jnp.nan_to_num(jnp.abs(coarse - fine), nan=jnp.inf)
-        return jnp.where(usable, error, 0), jnp.where(usable, size, 0)
-
-    earlier, later = (jax.tree.map(lambda leaf, cut=cut: leaf[cut], samples) for cut in (slice(-1), slice(1, None)))
-    error, size = jax.lax.map(compare, (x[:-1], P[:-1], earlier, later))
-    size = size.at[:, 0].set(size[:, 0].max(0) + root(size[:, 1].min(0)))
-    return (error * reciprocal(size, size > 0)).max()
-
-
-def warn_if_coarse(solver: Solver, error: Float[Array, ""]) -> None:
+        return
+    with np.errstate(all="ignore"):
+        error = _change(x[:-1], *np.asarray(halved(record, x, P)).swapaxes(0, 1))
     if error > _TOLERATED:
-        advised = int(solver.steps * min(2 * (float(error) / _TOLERATED) ** 0.25, 16)) + 1
+        advised = int(solver.steps * min(2 * (error / _TOLERATED) ** 0.25, 16)) + 1
         warn(
-            f"The Runge-Kutta steps are too coarse: halving them changes a prediction by {100 * float(error):.2g} %. "
+            f"The Runge-Kutta steps are too coarse: halving them changes a prediction by {100 * error:.2g} %. "
             f"Pass solver=jkf.RungeKutta({advised}), or jkf.Diffrax(...) for a stiff equation.",
             StepSizeWarning,
         )
