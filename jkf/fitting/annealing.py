@@ -29,8 +29,8 @@ class Loosened(ExtendedKalmanFilter):
 
     share: Float[Array, ""]
 
-    def __init__(self, model: Any, share: Any):
-        super().__init__(model)
+    def __init__(self, plain: GaussianFilter, share: Any):
+        super().__init__(plain.model, gate=plain.gate, dof=plain.dof)
         self.share = jnp.asarray(share)
 
     def transition(self, state: FilterState, sample: Sample, following: Sample) -> Affine:
@@ -52,6 +52,6 @@ def loosened(build: Callable[[Any], Any], share: float) -> Callable[[Any], Filte
     def loose(params: Any) -> Filter:
         if not isinstance(chosen := as_filter(build(params)), GaussianFilter):
             raise TypeError(f"anneal needs a model to add noise to, but build returned a {type(chosen).__name__}.")
-        return Loosened(chosen.model, share)
+        return Loosened(chosen, share)
 
     return loose
