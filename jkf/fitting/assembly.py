@@ -7,17 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jkf.fitting import lbfgs
 from jkf.fitting.curvature import differences
 from jkf.fitting.goal import SQUARED, scatters
 from jkf.fitting.loop import Stop, first_stop
 from jkf.fitting.objectives import Objective
 from jkf.fitting.result import Fit
 from jkf.fitting.sensitivity import minimum
-from jkf.fitting.solve import Settings, Solution
+from jkf.fitting.solve import Settings, Solution, memory_for
 from jkf.fitting.space import Space
 from jkf.fitting.uncertainty import Uncertainty, uncertainty
 from jkf.fitting.validity import is_valid
 from jkf.runtime.arrays import is_traced, on_device
+from jkf.runtime.background import rehearsed
 from jkf.runtime.control import namespace, stacked, tracing
 from jkf.runtime.packed import Packed, replaced
 from jkf.runtime.programs import hastily
@@ -35,8 +37,20 @@ def best_fit(
     def search(i: Any) -> Any:
         return minimum(settings, objective_for(i), _pick(list(starts), i))
 
-    # Under `grad` alone the values are concrete, and the searches can still run from Python.
-    solutions = stacked(tracing() and len(starts) > 1, search, np.arange(len(starts)))
+    directions = (settings.measured[:, None] == np.arange(starts.shape[1])).astype(starts.dtype)
+
+    def small_programs() -> None:
+        theta = np.asarray(starts)[0]
+        if not settings.by_information:
+            objectives[0].rehearse(theta)
+            lbfgs.rehearse(memory_for(theta), theta)
+        _entries(True)(spaces[0], theta, directions)
+
+    with rehearsed(*[small_programs] * (not traced)):
+        if not traced and not settings.by_information:
+            objectives[0].compile()
+        # Under `grad` alone the values are concrete, and the searches can still run from Python.
+        solutions = stacked(tracing() and len(starts) > 1, search, np.arange(len(starts)))
     xp, values = namespace(solutions), solutions[0].value
     best = 0 if len(starts) == 1 else xp.argmin(xp.where(xp.isnan(values), np.inf, values))
     solution, hessian = jax.tree.map(lambda leaf: xp.asarray(leaf)[best], solutions)
@@ -44,7 +58,6 @@ def best_fit(
 
     valid = is_valid(objective.built(theta, not traced).covariances)
     solution = solution._replace(stop=first_stop((~valid, Stop.INVALID), (True, solution.stop)))
-    directions = (settings.measured[:, None] == np.arange(len(theta))).astype(theta.dtype)
     leaves, jacobian = _entries(not traced)(space, theta, directions)
     scatter = solution.scatter
     if wanted and objective.kind in SQUARED and not scatter:

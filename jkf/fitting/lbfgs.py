@@ -38,6 +38,11 @@ def _direction(grad: Array, memory: Any, x: Array) -> tuple[Any, Any]:
     return optax.scale_by_lbfgs(len(memory.weights_memory)).update(grad, memory, x)
 
 
+def rehearse(memory_size: int, x: Float[Array, " size"]) -> None:
+    """Compile the direction for points like `x`."""
+    _direction(x, _empty(memory_size, len(x), x.dtype), x)
+
+
 def lbfgs(
     tolerance: Negligible,
     reach: Callable[[Array], Array],

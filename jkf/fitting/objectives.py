@@ -107,13 +107,31 @@ class Objective(Module):
 
     def evaluate(self, theta: Float[Array, " size"], outside: bool = False) -> tuple[Array, Array, Any]:
         """The value, its gradient and a squared cost's terms. `outside` promises that nothing is traced."""
-        filters, _, terms, _ = self.built(theta, outside)
-        cost, slopes, trusted = np.zeros((), theta.dtype), [], not self._split
+        build, hasty = self.build, outside and self._split
+        filters, _, terms, _ = brief(hasty)(build, theta)
         if outside and self.direct:
             cost, slopes, trusted = _scored(filters, self.batches, self._own)
-        if not trusted:
+            pulled = _pulled(hasty)(build, theta, cost, slopes)  # queued before the answer is waited for
+            if trusted:
+                return *pulled, terms
+        cost, slopes = np.zeros((), theta.dtype), []
+        if self._split:
             (cost, terms), slopes = _with_slopes(filters, self.batches, self.kind, self._own)
-        return *_pulled(outside and self._split)(self.build, theta, cost, slopes), terms
+        return *_pulled(hasty)(build, theta, cost, slopes), terms
+
+    def compile(self) -> None:
+        """Compile the filters for `evaluate`, without waiting for `build`."""
+        if self._split:
+            given = self.build.shapes().filters, self.batches
+            (
+                _scored.lower(*given, self._own) if self.direct else _with_slopes.lower(*given, self.kind, self._own)
+            ).compile()
+
+    def rehearse(self, theta: Float[Array, " size"]) -> None:
+        """Compile the way back through `build`, which `evaluate` needs only once the filter has compiled and run."""
+        if self._split:
+            slopes = list(filter(eqx.is_inexact_array, self.built(theta, True).filters.arrays))
+            _pulled(True)(self.build, theta, np.zeros((), theta.dtype), slopes)
 
     def built(self, theta: Float[Array, " size"], outside: bool) -> _Built:
         return brief(outside and self._split)(self.build, theta)

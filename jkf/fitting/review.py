@@ -1,5 +1,6 @@
 """The review of a finished fit: what its verdict and its model show to be wrong."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from jkf.fitting.loop import Stop
 from jkf.fitting.result import Context, Fit
 from jkf.models.initial import Diffuse
 from jkf.models.linear import LinearModel
-from jkf.runtime.arrays import SLACK
-from jkf.runtime.compiling import user_code
+from jkf.runtime.arrays import SLACK, is_traced
+from jkf.runtime.compiling import staged, user_code
+from jkf.runtime.control import tracing
 from jkf.runtime.labels import Labels, attach
 from jkf.runtime.packed import replaced
 from jkf.runtime.record import Record, spacing
@@ -50,6 +52,14 @@ def reviewed(fit: Fit, first: Filter, records: list[Record]) -> Fit:
     if any(labels := Labels(*records[0].labels[:2], interval=spacing(records[0]), identified=fit._form is not None)):
         attach(fit, labels)
     return fit
+
+
+def review_jobs(first: Filter, records: list[Record]) -> list[Callable[[], Any]]:
+    """What compiles the run that `reviewed` will make, if it will make one. `first` is the filter at the start."""
+    if not needs_review(first) or is_traced((first, records)) or tracing():
+        return []
+    longest = max(records, key=len)
+    return [] if user_code(ready := staged(first, longest.shapes())) else [lambda: run(ready, longest)]
 
 
 def _remarks(model: Any, start: Any, records: list[Record]) -> tuple[str, ...]:

@@ -65,6 +65,7 @@ class Solver:
         self.objective, self.settings, self.traced = objective, settings, traced
         self.xp: Any = jnp if traced else np
         self.observations = objective.batches.observed()
+        self._evaluate = objective.evaluate  # Equinox takes as long to bind a method as a small filter to run.
         self.whole = len(settings.measured) == len(settings.logarithmic)
 
     def unit(self, value: Array) -> Array:
@@ -74,7 +75,7 @@ class Solver:
         return NEGLIGIBLE() * self.unit(value)
 
     def evaluate(self, theta: Array) -> Point:
-        value, grad, _ = self.objective.evaluate(theta, not self.traced)
+        value, grad, _ = self._evaluate(theta, not self.traced)
         # One kernel for a whole search would gain nothing, and can take minutes to compile.
         return Point(theta, unfused(self.xp.asarray(value)), self.xp.asarray(grad))
 
@@ -191,7 +192,7 @@ class Solver:
         def reach(step: Array) -> Array:
             return self.xp.abs(logarithmic * (axes @ step if self.whole else step)).max() / LONGEST_LOG_STEP
 
-        memory, newton = int(np.clip(3 * len(start), 10, 40)), self.whole & (last.number > 0)
+        memory, newton = memory_for(start), self.whole & (last.number > 0)
         point, stop, steps = minimise(
             lambda z: self.evaluate(place(z))[1:],
             0 * start,
@@ -203,6 +204,11 @@ class Solver:
             lambda grad: grad @ axes if self.whole else grad,
         )
         return point._replace(x=place(point.x)), stop, steps
+
+
+def memory_for(theta: Float[Array, " size"]) -> int:
+    """How many steps L-BFGS remembers."""
+    return int(np.clip(3 * len(theta), 10, 40))
 
 
 def informed(found: Descent, order: Any, logarithmic: Any, unit: Array) -> Solution:

@@ -61,6 +61,12 @@ class Program(Module):
         inputs = [*constants, *variables, *jaxpr.invars]
         self.code = _Code(with_equations(jaxpr, inputs, equations, outputs), structure[0])
 
+    def shapes(self) -> Any:
+        """What it returns, with a shape in the place of each array."""
+        avals = [atom.aval for atom in self.code.jaxpr.outvars]
+        shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]
+        return jax.tree.unflatten(self.code.results, shapes).unpack()
+
     def __call__(self, *arguments: Any) -> Any:
         jaxpr, given = self.code.jaxpr, jax.tree.leaves(arguments)
         wanted = [variable.aval for variable in jaxpr.invars[len(jaxpr.invars) - len(given) :]]

@@ -4,7 +4,9 @@ import copy
 import functools
 import gc
 import pickle
+import threading
 import types
+import warnings
 import weakref
 
 import equinox as eqx
@@ -134,7 +136,20 @@ def test_an_edit_of_build_compiles_only_build():
         jkf.fit(
             lambda p: diffuse_level({"q": p["r"], "r": p["q"]}), {"q": jkf.Positive(1e3), "r": jkf.Positive(1e4)}, FLOW
         )
-    assert names == ["call", "_pulled"]
+    assert sorted(names) == ["_pulled", "call"]
+
+
+def test_a_second_thread_compiles_nothing_that_the_fit_does_not_use_and_repeats_no_warning():
+    y, u, t = uneven_record(30)
+    jax.clear_caches()
+    with compilations() as names, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = jkf.fit(lambda k: swinging(k, solver=jkf.RungeKutta(1)), jkf.Positive(400.0), y, u, t, max_steps=1)
+    assert [str(warning.message)[:15] for warning in caught] == ["The fit has not", "The Runge-Kutta"]
+    for kernel in ("_with_slopes", "_pulled", "_direction", "_entries", "scanned", "_halved"):
+        assert names.count(kernel) == 1
+    assert "jkf compiles" not in [thread.name for thread in threading.enumerate()]
+    close(fit.params, 400)
 
 
 def test_records_of_many_lengths_share_compiled_code():
