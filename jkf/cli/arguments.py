@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 from jkf import __version__
 
 _ORDERS = ("na", "nb", "nk")
-_MODELS = {
+MODELS = {
     "level": ("period", "harmonics"),
     "trend": ("period", "harmonics"),
     "arx": _ORDERS,
@@ -66,15 +66,15 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
 
     options = parser.parse_args(arguments)
     if options.command == "fit":
-        if options.model not in _MODELS and not options.model.endswith(".py"):
-            fit.error(f"--model is {options.model!r}, but must be one of {', '.join(_MODELS)}, or a .py file")
+        if options.model not in MODELS and not options.model.endswith(".py"):
+            fit.error(f"--model is {options.model!r}, but must be one of {', '.join(MODELS)}, or a .py file")
         if options.model in ("level", "trend") and options.input:
             fit.error(f"--model {options.model} takes no --input; use arx, armax or ss")
         if options.model in ("oe", "bj", "process") and not options.input:
             fit.error(f"--model {options.model} needs an --input")
         if options.harmonics is not None and options.period is None:
             fit.error("--harmonics needs --period")
-        _settle(fit, options, options.model, _MODELS)
+        _settle(fit, options, options.model, MODELS)
     elif options.command == "track":
         _settle(track, options, options.method, _METHODS)
     return options
@@ -116,7 +116,7 @@ def _add_orders(command: argparse.ArgumentParser, kind: Any, letters: str, title
 
 def _add_models(fit: argparse.ArgumentParser) -> None:
     switch = argparse.BooleanOptionalAction
-    fit.add_argument("--model", required=True, help=f"{', '.join(_MODELS)}, or a .py file with build and params")
+    fit.add_argument("--model", required=True, help=f"{', '.join(MODELS)}, or a .py file with build and params")
     fit.add_argument("--period", type=float, help="add seasons of so many samples to level or trend")
     fit.add_argument("--harmonics", type=int, help="of the seasons (default: 1)")
     fit.add_argument("--order", type=_orders, metavar="N", help="states of ss (default: 1-10), or lags of process (1)")

@@ -13,13 +13,16 @@ import jax
 import numpy as np
 
 import jkf
+from jkf.cli import meagre
+from jkf.cli.arguments import MODELS
 from jkf.cli.data import Data, read
+from jkf.identification.data import MeagreRecord
 from jkf.io.documents import arrays_by_path
 from jkf.io.figures import save_figure
+from jkf.runtime.warn import warn
 
 _FIELDS = "params stderr log_likelihood converged aic bic message on_bound unidentified".split()
 _IN_SAMPLES = ("level", "trend", "arx", "armax")
-_ORDERS = {"arx": "na nb nk", "armax": "na nb nc nk", "oe": "nb nf nk", "bj": "nb nc nd nf nk"}
 
 
 def run(options: Any) -> None:
@@ -33,10 +36,7 @@ def run(options: Any) -> None:
     data = Data(*(None if part is None else part.iloc[:split] for part in whole))
     count = 2 if options.model in _IN_SAMPLES else 3
     with contextlib.redirect_stdout(sys.stderr):  # A user's file may print.
-        if own:
-            fit = jkf.fit(*_own(options), *data, objective=options.objective)
-        else:
-            fit = jkf.identify(_structure(options), *data[:count], objective=options.objective)
+        fit = jkf.fit(*_own(options), *data, objective=options.objective) if own else _identified(options, data, count)
         if options.save:
             jkf.save_fit(fit, options.save)
         usable = np.isfinite(fit.cost)
@@ -61,9 +61,19 @@ def run(options: Any) -> None:
         raise ValueError("there is nothing to plot, because the likelihood is not finite at the start.")
 
 
+def _identified(options: Any, data: Data, count: int) -> jkf.Fit:
+    try:
+        return jkf.identify(_structure(options), *data[:count], objective=options.objective)
+    except MeagreRecord as doubt:
+        if (problem := meagre.problem(options, data)) is None:
+            raise
+        warn(f"This fit means little, since {doubt}")
+        return jkf.fit(*problem, *data[:count], objective=options.objective)
+
+
 def _structure(options: Any) -> Any:
-    if options.model in _ORDERS:
-        orders = {name: getattr(options, name) for name in _ORDERS[options.model].split()}
+    if "nk" in MODELS[options.model]:
+        orders = {name: getattr(options, name) for name in MODELS[options.model]}
         return jkf.Polynomial(**orders | ({} if options.input else {"nb": 0}))
     if options.model == "ss":
         kind = {None: None, "cubic": jkf.PolynomialBasis(3), "network": jkf.Network()}[options.nonlinearity]
@@ -77,8 +87,8 @@ def _structure(options: Any) -> Any:
 
 def _contents(fit: jkf.Fit, score: Any) -> dict[str, Any]:
     contents = {name: getattr(fit, name) for name in _FIELDS}
-    if fit.candidates is not None and len(fit.candidates) > 1:
-        contents["candidates"] = fit.candidates.to_dict("records")
+    if (candidates := fit.candidates) is not None and len(candidates) > 1:
+        contents["candidates"] = candidates.to_dict("records")
     if score is not None:
         parts = {"prediction": score.prediction, "simulation": score.simulation}
         contents["holdout"] = {name: {"rmse": part.rmse, "percent": part.percent} for name, part in parts.items()}

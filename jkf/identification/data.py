@@ -15,6 +15,10 @@ _MUCH_MISSING = 0.4
 _CONSTANT = 1e-13  # of a column's size
 
 
+class MeagreRecord(ValueError):
+    """A record is too short or too still to identify this model."""
+
+
 class Data:
     """`series` holds each record's inputs and outputs side by side, less their `means` and over their `scales`."""
 
@@ -34,7 +38,7 @@ class Data:
         self.gaps = bool(np.isnan(whole).any())
         for j in range(self.inputs, whole.shape[1]):
             if (count := (~np.isnan(whole[:, j])).sum()) < 3:
-                raise ValueError(f"the record is too short: {self.name(j)} has {count} sample(s). Record for longer.")
+                raise MeagreRecord(f"the record is too short: {self.name(j)} has {count} sample(s). Record for longer.")
         self.means, spread = np.nanmean(whole, 0), np.nanstd(whole, 0)
         self.constant = spread <= _CONSTANT * np.nanmax(np.abs(whole), 0)
         if (still := np.flatnonzero(self.constant[self.inputs :])).size:
@@ -71,7 +75,7 @@ class Data:
     def check_excitation(self, advice: str = "") -> None:
         """Refuse a column that is constant, or a combination of the others."""
         if (still := np.flatnonzero(self.constant)).size:
-            raise ValueError(
+            raise MeagreRecord(
                 f"{self.name(still[0])} is constant, so its effect cannot be told from an offset. "
                 f"Leave it out, or record with an input that changes.{advice}"
             )
@@ -84,7 +88,7 @@ class Data:
                     names = [
                         self.name(j) for j, share in zip(columns, directions[-1], strict=True) if abs(share) > 1e-3
                     ]
-                    raise ValueError(
+                    raise MeagreRecord(
                         f"{' and '.join(names)} are collinear: one {role} is a combination of the others, so they "
                         f"cannot be told apart. Leave one out."
                     )
@@ -112,7 +116,7 @@ class Data:
 
     def check_length(self, parameters: int, states: int, model: str) -> None:
         if not self.bears(parameters, states):
-            raise ValueError(
+            raise MeagreRecord(
                 f"the record is too short for {model}: {parameters} parameters and {states} starting state(s) need "
                 f"{2 * parameters + states * len(self.records)} observations, but y has {self.observations}. "
                 "Choose a smaller model, or record for longer."

@@ -68,11 +68,16 @@ class Structural(Structure):
         steps = np.concatenate([np.diff(part[~np.isnan(part[:, m])], axis=0) for part in data.series])
         coefficients = np.linalg.lstsq(steps[:, :m], steps[:, m])[0]
         change = max(np.mean((steps[:, m] - steps[:, :m] @ coefficients) ** 2), 1e-20) * data.scales[m] ** 2
-        params: dict[str, Any] = {name: Positive(_SHARES[name] * change * ones) for name, ones in shapes.items()}
+        params = starting_variances(shapes, change)
         if m:
             units = data.scales[m] / data.scales[:m]
             params["coefficients"] = Pinned(units * coefficients, np.arange(m), units)
         return fitted(form, params, data.records, goal, options)
+
+
+def starting_variances(ones: dict[str, Any], change: float) -> dict[str, Any]:
+    """Parameters shaped like `ones`, from the variance of a step in the data."""
+    return {name: Positive(_SHARES[name] * change * one) for name, one in ones.items()}
 
 
 def _check_regressors(model: LinearModel, data: Data) -> None:

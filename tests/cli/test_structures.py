@@ -82,3 +82,25 @@ def test_a_mistake_gives_one_line(arguments, message, capsys):
     out, error = capsys.readouterr()
     assert (stop.value.code > 0, out, error.count("\n")) == (True, "", 1)
     assert message in error
+
+
+def test_the_first_models_fit_a_record_that_identify_refuses(capsys):
+    e = np.random.default_rng(0).normal(size=80)
+    y = lfilter([1], [1, -0.7], 1 + 0.3 * e)
+    pd.DataFrame({"u": 1.0, "y": y}).to_csv("rig.csv", index=False)
+    assert main("fit rig.csv --input u --output y --model arx --na 1 --nb 1 --json".split()) == 0
+    printed = capsys.readouterr()
+    assert "is constant" in printed.err
+    np.testing.assert_allclose(json.loads(printed.out)["params"]["a"], -np.polyfit(y[:-1], y[1:], 1)[0], 1e-5)
+    assert main("fit rig.csv --input u --output y --model arx --na 1-2 --nb 1".split()) != 0
+
+    pd.DataFrame({"y": y[:4]}).to_csv("rig.csv", index=False)
+    assert main("fit rig.csv --output y --model level --json".split()) == 0
+    np.testing.assert_allclose(
+        json.loads(capsys.readouterr().out)["params"]["level"], np.mean(np.diff(y[:4]) ** 2), 1e-4
+    )
+
+
+def test_box_jenkins_finds_the_plant(capsys):
+    params = fitted("--output y --model bj --nb 1 --nf 1 --nk 2", capsys)["params"]
+    np.testing.assert_allclose([*params["b"], *params["f"]], [1, -0.8], atol=0.02)
