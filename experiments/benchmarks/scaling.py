@@ -43,7 +43,7 @@ def waits(against: Path | None = None) -> Rows:
         return json.loads(subprocess.check_output(command, env=environment | {"PYTHONPATH": str(root)}))
 
     here = Path(__file__).parents[2]
-    for job in ["linear", "armax", "nile", "pendulum", "lengths"] + ["compiled"] * (against is not None):
+    for job in ["linear", "armax", "nile", "pendulum", "tanks", "lengths"] + ["compiled"] * (against is not None):
         contenders = {"jkf": (job, here)} | ({"statsmodels": ("statsmodels", here)} if job == "linear" else {})
         contenders |= {} if against is None else {"the other checkout": (job, against)}
         runs = [{name: once(*how) for name, how in contenders.items()} for _ in range(2 if job == "compiled" else 3)]

@@ -111,6 +111,30 @@ def pendulum() -> Times:
     return {"first pendulum fit, in continuous time": _timed(cell), "its cell run again": _timed(cell)}
 
 
+def tanks() -> Times:
+    """Two tanks in a row, with five parameters and 1,024 samples."""
+    rng, t = np.random.default_rng(0), np.arange(1024) * 4.0
+    u, x, levels = rng.uniform(1, 5, 64).repeat(16), np.array([4.0, 4.0]), []
+    for pump in u:
+        levels.append(x[1])
+        for _ in range(40):
+            x = x + 0.1 * np.array([0.035 * pump - 0.05 * x[0] ** 0.5, 0.05 * x[0] ** 0.5 - 0.045 * x[1] ** 0.5])
+            x += 0.1**0.5 * 0.01 * rng.normal(size=2)
+    y = np.array(levels) + 0.03 * rng.normal(size=len(t))
+
+    def build(p: dict[str, Any]) -> jkf.ContinuousNonlinearModel:
+        def f(x: Any, u: Any, t: Any) -> Any:
+            flows = jnp.array([p["upper"], p["lower"]]) * jnp.sqrt(x)
+            return jnp.array([p["pump"] * u[0] - flows[0], flows[0] - flows[1]])
+
+        initial = jkf.Gaussian([4, 4], 0.1)
+        return jkf.ContinuousNonlinearModel(f=f, h=lambda x, u, t: x[1], Q=p["q"], R=p["r"], initial=initial)
+
+    start = {"pump": 0.04, "upper": 0.06, "lower": 0.06, "q": 1e-3, "r": 1e-2}
+    params = {name: jkf.Positive(value) for name, value in start.items()}
+    return {"first fit of two tanks, in continuous time": _timed(lambda: _fitted(build, params, y, u, t))}
+
+
 def lengths() -> Times:
     C, y = four_states()
     model = jkf.LinearModel(A=0.9 * np.eye(4), C=C, Q=1.0, R=1.0, initial=jkf.Gaussian(np.zeros(4), 1.0))
@@ -139,10 +163,14 @@ def compiled() -> Times:
         times[name] = best(compiled(function, problem(n, gaps=gaps)).call)
     m, build = fit_problem(5000)
     _fitted(build, FIT_START, m.y)
-    return times | {"compiled fit of 10 parameters": best(lambda: _fitted(build, FIT_START, m.y))}
+    under_jit = compiled(lambda y: jkf.fit(build, FIT_START, y).stderr, m.y)
+    return times | {
+        "compiled fit of 10 parameters": best(lambda: _fitted(build, FIT_START, m.y)),
+        "the same under jit": best(under_jit.call),
+    }
 
 
-JOBS = {job.__name__: job for job in (linear, statsmodels, armax, nile, pendulum, lengths, compiled)}
+JOBS = {job.__name__: job for job in (linear, statsmodels, armax, nile, pendulum, tanks, lengths, compiled)}
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
