@@ -35,7 +35,8 @@ def _empty(memory_size: int, size: int, dtype: Any) -> Any:
 
 @jax.jit
 def _direction(grad: Array, memory: Any, x: Array) -> tuple[Any, Any]:
-    return optax.scale_by_lbfgs(len(memory.weights_memory)).update(grad, memory, x)
+    given = jax.tree.map(jnp.asarray, (grad, memory, x))  # Under `disable_jit` they arrive in NumPy.
+    return optax.scale_by_lbfgs(len(memory.weights_memory)).update(*given)
 
 
 def rehearse(memory_size: int, x: Float[Array, " size"]) -> None:

@@ -5,15 +5,19 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
+
 
 class _Rehearsal(threading.Thread):
     def __init__(self, job: Callable[[], Any]):
         super().__init__(name="jkf compiles")
-        self.job = job
+        self.job, self.settings = job, jax.config.values
 
     def run(self) -> None:
-        with contextlib.suppress(Exception):  # The real call raises it again, in its place.
-            self.job()
+        # A context such as `jax.enable_x64` holds in its own thread alone, so this one would compile other code.
+        if jax.config.values == self.settings:
+            with contextlib.suppress(Exception):  # The real call raises it again, in its place.
+                self.job()
 
 
 def rehearsing() -> bool:
