@@ -1,5 +1,6 @@
 """The review of a finished fit: what its verdict and its model show to be wrong."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -36,14 +37,17 @@ def reviewed(fit: Fit, first: Filter, records: list[Record]) -> Fit:
     if int(fit._stop) != Stop.CONVERGED:
         warn(f"The fit has {fit.message}.", ConvergenceWarning)
     if int(fit._stop) not in (Stop.INVALID, Stop.BAD_START):
-        longest = max(range(len(records)), key=lambda i: len(records[i]))
         model = None if fit._records else fit.model
-        chosen = as_filter(model or fit._built(space.of_record(fit.params, longest)))
+
+        def filter_for(i: int) -> Filter:
+            return as_filter(model or fit._built(space.of_record(fit.params, i)))
+
+        chosen = filter_for(max(range(len(records)), key=lambda i: len(records[i])))
         fit = replaced(fit, _remarks=(*fit._remarks, *_remarks(model_of(chosen), model_of(first), records)))
         for remark in fit._remarks:
             warn(f"In this fit, {remark}")
         if needs_review(chosen):
-            run(chosen, records[longest])
+            _run_all(filter_for, records)
     for constraint, leaf in zip(space.constraints, space.parts(fit.params), strict=True):
         if not isinstance(constraint, Free):
             attach(leaf, True)  # so that a fit which is given this estimate can say that its constraint is gone
@@ -52,6 +56,22 @@ def reviewed(fit: Fit, first: Filter, records: list[Record]) -> Fit:
     if any(labels := Labels(*records[0].labels[:2], interval=spacing(records[0]), identified=fit._form is not None)):
         attach(fit, labels)
     return fit
+
+
+def _run_all(filter_for: Callable[[int], Filter], records: list[Record]) -> None:
+    """Run every record for its warnings, and give each kind once."""
+    if len(records) == 1:
+        run(filter_for(0), records[0])
+        return
+    firsts: dict[type[Warning], str] = {}
+    for i, record in enumerate(records):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            run(filter_for(i), record)
+        for warning in caught:
+            firsts.setdefault(warning.category, f"{warning.message} This is in record {i}.")
+    for category, message in firsts.items():
+        warn(message, category)
 
 
 def review_jobs(first: Filter, records: list[Record]) -> list[Callable[[], Any]]:

@@ -197,3 +197,27 @@ def test_no_trace_leaks_and_no_record_outlives_its_fit():
         jkf.fit(local_level, jkf.Positive(1.0), [jkf.Record(y), jkf.Record(y[:15])])
     gc.collect()
     assert [array for array in jax.live_arrays() if array.shape == (2, 128, 1)] == []
+
+
+def test_a_fit_keeps_to_the_settings_of_its_thread():
+    def fitted():
+        return jkf.fit(lambda q: local_level(q, 0.0), jkf.Positive(1.0), Y).params
+
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True), warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            close(fitted(), np.mean(np.diff(Y) ** 2), 1e-6)
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert caught == []
+    with jax.disable_jit():
+        close(fitted(), np.mean(np.diff(Y) ** 2), 1e-6)
+
+
+def test_a_fit_reviews_each_of_its_records_and_warns_once():
+    y, u, t = uneven_record(30)
+    records = [jkf.Record(y, u, t * scale) for scale in (0.01, 1, 1)]
+    with pytest.warns(jkf.StepSizeWarning, match="in record 1") as caught:
+        jkf.fit(lambda r: swinging(R=r, solver=jkf.RungeKutta(1)), jkf.Positive(1.0), records)
+    assert len(caught) == 1
