@@ -44,9 +44,9 @@ class System(NamedTuple):
             jnp.hstack([dot(A, S), dot(AQ, C.T) + S]),
         )
 
-    def terms(self, P: Float[Array, "n n"]) -> Float[Array, " p"]:
-        """The size of what adds up to each output's variance."""
-        return dot(self.C**2, diagonal(P)) + diagonal(self.R)
+    def terms(self, variances: Float[Array, " n"]) -> Float[Array, " p"]:
+        """The size of what adds up to each output's variance, from those of the states."""
+        return dot(self.C**2, variances) + diagonal(self.R)
 
 
 class Gain(NamedTuple):
@@ -104,7 +104,7 @@ def covariance_back(system: System, gain: Gain, N: Float[Array, "n n"]) -> tuple
     NF, LN, weighted = dot(N, F), dot(L, N), dot(precision, system.C)
     on_A, on_C, on_R = -dot(NF, P), dot(dot(L, NF) - weighted, P), -(dot(LN, L.T) + precision) / 2
     slopes = System(on_A, jnp.zeros_like(system.B), on_C, jnp.zeros_like(system.D), -N / 2, on_R, LN.T)
-    return symmetric(dot(F.T, NF) + dot(system.C.T, weighted)), slopes
+    return dot(F.T, NF) + dot(system.C.T, weighted), slopes  # The closed loop damps what rounding does to symmetry.
 
 
 def start_back(r: Float[Array, "c n"], N: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:

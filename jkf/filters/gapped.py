@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
-from jkf.core.algebra import SMALL, all_finite, dot, symmetric
+from jkf.core.algebra import SMALL, all_finite, diagonal, dot, symmetric
 from jkf.core.invariant import WELL_POSED, System, covariance_back, gain_at, mean_back, start_back
 from jkf.core.update import log_density
 from jkf.filters.settled import BLOCK, is_invariant
@@ -37,7 +37,7 @@ class _Run(NamedTuple):
     x: Float[Array, "1 n"]
     P: Float[Array, "n n"]
     densities: Float[Array, " p"]
-    largest: Float[Array, "n n"]  # of the covariances from which something was subtracted
+    largest: Float[Array, "n n"]  # of the covariances
     least: Float[Array, " p"]  # of the pivots
 
 
@@ -68,15 +68,20 @@ def _rows(model: Any, system: System, samples: Sample, due: Array) -> tuple[Arra
 def _step(system: System, run: _Run, row: tuple[Array, Array]) -> tuple[_Run, Any]:
     (y, u), seen = row, ~jnp.isnan(row[0])
     gain, pivots, explained = gain_at(system, run.P, seen)
-    e, gross = gain.independent(system, run.x, y, u), dot(system.A, dot(run.P, system.A.T)) + system.Q
+    e, gross = gain.independent(system, run.x, y, u), dot(dot(system.A, run.P), system.A.T) + system.Q
     later = _Run(
         gain.moved(system, run.x, e, u),
         symmetric(gross - explained),
         run.densities + log_density(e[0] ** 2 * gain.weights, jnp.log(pivots), seen),
-        jnp.maximum(run.largest, jnp.where(seen.any(), jnp.maximum(gross, run.P), 0)),
+        jnp.maximum(run.largest, run.P),
         jnp.minimum(run.least, jnp.where(seen, pivots, jnp.inf)),
     )
     return later, (gain, run.x, e, u)
+
+
+def _steps(system: System, run: _Run, rows: tuple[Array, Array]) -> tuple[_Run, Any]:
+    flipped = jax.lax.optimization_barrier(system.A.T)  # A step reads A by columns, which this makes contiguous.
+    return jax.lax.scan(lambda run, row: _step(system._replace(A=flipped.T), run, row), run, rows)
 
 
 def _step_back(system: System, carry: tuple[Array, Array, System], kept: tuple[Any, ...]) -> tuple[Any, None]:
@@ -108,11 +113,12 @@ def _forward(filter: Any, state: Any, samples: Sample, length: Any) -> tuple[Arr
         system, x, P = _begun(filter, state)
 
         def block(run: _Run, due: Array, _: None) -> tuple[_Run, Any]:
-            rows = _rows(filter.model, system, samples, due)
-            return jax.lax.scan(lambda run, row: (_step(system, run, row)[0], None), run, rows)[0], (run.x, run.P)
+            return _steps(system, run, _rows(filter.model, system, samples, due))[0], (run.x, run.P)
 
         end, starts = _by_blocks(block, _run_from(system, x[None], P), samples)
-        holds = (end.least > WELL_POSED() * system.terms(end.largest)).all() & all_finite((end.x, end.P))
+        # Each covariance is a difference, whose rounding is that of the largest sum from which one was taken.
+        largest = diagonal(end.largest + system.Q) + dot(system.A**2, diagonal(end.largest))
+        holds = (end.least > WELL_POSED() * system.terms(largest)).all() & all_finite((end.x, end.P))
         return None, (end.densities.sum(), holds, starts)
 
     many = _by_blocks(gapped, jnp.zeros((), int), samples)[0] * BLOCK > _GAPPED * length
@@ -128,8 +134,7 @@ def _backward(model: Any, system: System, samples: Sample, starts: Any) -> tuple
     """The slopes in what `_begun` returns. Each block runs forward again, so that only one is stored at a time."""
 
     def block(carry: Any, due: Array, start: tuple[Array, Array]) -> tuple[Any, None]:
-        rows = _rows(model, system, samples, due)
-        kept = jax.lax.scan(functools.partial(_step, system), _run_from(system, *start), rows)[1]
+        kept = _steps(system, _run_from(system, *start), _rows(model, system, samples, due))[1]
         return jax.lax.scan(functools.partial(_step_back, system), carry, kept, reverse=True)
 
     nothing = jax.tree.map(jnp.zeros_like, (starts[0][0], starts[1][0], system))

@@ -97,7 +97,7 @@ def _gains(system: System, P: Array, y: Array, length: Any) -> tuple[tuple[Gain,
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         k, P, gains, (_, memory), largest, doubtful = carry
-        seen, terms = ~jnp.isnan(_row(y, k)), system.terms(P)
+        seen, terms = ~jnp.isnan(_row(y, k)), system.terms(diagonal(P))
         gain, pivots, _ = gain_at(system, P, seen)
         later = jnp.where(k >= complete_from, dot(gain.closed_loop(system), memory), memory)
         gains = _with_row(gains, (gain, log_density(0, jnp.log(pivots).sum(), seen.sum())), k)

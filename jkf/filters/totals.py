@@ -34,21 +34,26 @@ def log_likelihood_term(sample: Sample, estimate: Any) -> Float[Array, ""]:
     return estimate.log_likelihood
 
 
-def summed(filter: Filter, record: Record, term: Term, each: bool = False) -> tuple[Float[Array, ""], Array | None]:
-    """The sum of `term` over the record, in constant memory, and with `each` also the terms."""
+def summed(
+    filter: Filter, record: Record, term: Term, each: bool = False, gaps: bool = True
+) -> tuple[Float[Array, ""], Array | None]:
+    """The sum of `term` over the record, in constant memory, and with `each` also the terms.
+
+    A record that is known to have no `gaps` is spared compiling the path for them.
+    """
     ready, state, samples = driver.start(filter, None, record.samples(), record)
     if len(record) <= LONG:
         _, value, terms = accumulate(ready, term, state, samples, record.active())
-    elif term is log_likelihood_term and not each and gapped.serves(ready, state):
+    elif gaps and term is log_likelihood_term and not each and gapped.serves(ready, state):
         value, terms = gapped.log_likelihood(_log_likelihood, ready, state, samples, record.steps), None
     else:
         value, terms = _by_blocks(ready, term, state, samples, record.steps)
     return value if record.t is None else jnp.where(in_order(record).all(), value, jnp.nan), terms if each else None
 
 
-@compiled("term")
-def total(filter: Filter, record: Record, *, term: Term) -> Float[Array, ""]:
-    return summed(filter, record, term)[0]
+@compiled("term", "gaps")
+def total(filter: Filter, record: Record, *, term: Term, gaps: bool) -> Float[Array, ""]:
+    return summed(filter, record, term, gaps=gaps)[0]
 
 
 def block_at(samples: Sample, due: Array, size: int, length: Any) -> tuple[Sample, Bool[Array, " size"]]:

@@ -22,7 +22,7 @@ from jkf.filters.result import Result
 from jkf.filters.settled import Term
 from jkf.filters.smoother import Smoothed, smooth_record
 from jkf.filters.state import FilterState
-from jkf.filters.totals import log_likelihood_term, squared_innovation, total
+from jkf.filters.totals import LONG, log_likelihood_term, squared_innovation, total
 from jkf.models.base import Model, checked_outputs
 from jkf.models.simulation import Simulation, draw_record
 from jkf.models.varying import check_reach
@@ -136,7 +136,8 @@ def _total(term: Term, pairs: list[tuple[Filter, Record]]) -> Float[Array, ""]:
     values = []
     for chosen, record in pairs:
         driver.check_resume(chosen, None, record.t, len(record))
-        values.append(value := driver.padded(total, chosen, record, term=term))
+        gaps = len(record) > LONG and (is_traced(record.y) or bool(np.isnan(record.y).any()))
+        values.append(value := driver.padded(total, chosen, record, term=term, gaps=gaps))
         if not is_traced(value) and (driver.needs_review(chosen) or not np.isfinite(value)):
             driver.run(chosen, record)  # to warn of what a sum cannot show
     return values[0] if len(values) == 1 else on_device(namespace(values).stack(values).sum())
