@@ -35,7 +35,7 @@ def _in_new_process(job: Callable[..., Any], *arguments: Any, devices: int = 1) 
 
 
 def waits(against: Path | None = None) -> Rows:
-    """The best of three new processes without a disk cache. `against` is another checkout of jkf."""
+    """The best of two new processes without a disk cache. `against` is another checkout of jkf."""
 
     def once(job: str, root: Path) -> dict[str, float]:
         environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
@@ -46,7 +46,7 @@ def waits(against: Path | None = None) -> Rows:
     for job in ["linear", "armax", "nile", "pendulum", "tanks", "lengths"] + ["compiled"] * (against is not None):
         contenders = {"jkf": (job, here)} | ({"statsmodels": ("statsmodels", here)} if job == "linear" else {})
         contenders |= {} if against is None else {"the other checkout": (job, against)}
-        runs = [{name: once(*how) for name, how in contenders.items()} for _ in range(2 if job == "compiled" else 3)]
+        runs = [{name: once(*how) for name, how in contenders.items()} for _ in range(1 if job == "compiled" else 2)]
         for work in runs[0]["jkf"]:
             best = {name: min(run[name][work] for run in runs) for name in contenders if work in runs[0][name]}
             yield from (row(work, name, seconds, ratio=seconds / best["jkf"]) for name, seconds in best.items())

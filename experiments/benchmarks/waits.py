@@ -163,11 +163,8 @@ def compiled() -> Times:
         times[name] = best(compiled(function, problem(n, gaps=gaps)).call)
     m, build = fit_problem(5000)
     _fitted(build, FIT_START, m.y)
-    under_jit = compiled(lambda y: jkf.fit(build, FIT_START, y).stderr, m.y)
-    return times | {
-        "compiled fit of 10 parameters": best(lambda: _fitted(build, FIT_START, m.y)),
-        "the same under jit": best(under_jit.call),
-    }
+    times["compiled fit of 10 parameters"] = best(lambda: _fitted(build, FIT_START, m.y))
+    return times | {"the same under jit": best(compiled(lambda y: jkf.fit(build, FIT_START, y).stderr, m.y).call)}
 
 
 JOBS = {job.__name__: job for job in (linear, statsmodels, armax, nile, pendulum, tanks, lengths, compiled)}
