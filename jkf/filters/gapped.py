@@ -18,7 +18,8 @@ from jaxtyping import Array, Bool, Float
 from jkf.core.algebra import SMALL, all_finite, diagonal, dot, symmetric
 from jkf.core.invariant import WELL_POSED, System, covariance_back, gain_at, mean_back, start_back
 from jkf.core.update import log_density
-from jkf.filters.settled import BLOCK, is_invariant
+from jkf.filters.settled import is_invariant
+from jkf.runtime.blocks import BLOCK, by_blocks
 from jkf.runtime.control import anywhere, when
 from jkf.runtime.record import Sample
 
@@ -90,19 +91,6 @@ def _step_back(system: System, carry: tuple[Array, Array, System], kept: tuple[A
     return (r, N, jax.tree.map(lambda *shares: sum(shares), slopes, by_mean, by_covariance)), None
 
 
-def _by_blocks(body: Callable[..., Any], carry: Any, samples: Sample, rows: Any = None, reverse: bool = False) -> Any:
-    """`lax.scan` whose body also gets the number of the block's first sample, without an array of them all."""
-    count = -(-len(samples.y) // BLOCK)
-
-    def counting(both: tuple[Any, Array], row: Any) -> tuple[Any, Any]:
-        carry, output = body(*both, row)
-        return (carry, both[1] + (-BLOCK if reverse else BLOCK)), output
-
-    first = jnp.asarray((count - 1) * BLOCK if reverse else 0, int)
-    (carry, _), outputs = jax.lax.scan(counting, (carry, first), rows, count, reverse)
-    return carry, outputs
-
-
 def _forward(filter: Any, state: Any, samples: Sample, length: Any) -> tuple[Array, Bool[Array, ""], Any]:
     """The log-likelihood, whether it holds, and the mean and covariance at the start of each block."""
 
@@ -115,13 +103,13 @@ def _forward(filter: Any, state: Any, samples: Sample, length: Any) -> tuple[Arr
         def block(run: _Run, due: Array, _: None) -> tuple[_Run, Any]:
             return _steps(system, run, _rows(filter.model, system, samples, due))[0], (run.x, run.P)
 
-        end, starts = _by_blocks(block, _run_from(system, x[None], P), samples)
+        end, starts = by_blocks(block, _run_from(system, x[None], P), len(samples.y))
         # Each covariance is a difference, whose rounding is that of the largest sum from which one was taken.
         largest = diagonal(end.largest + system.Q) + dot(system.A**2, diagonal(end.largest))
         holds = (end.least > WELL_POSED() * system.terms(largest)).all() & all_finite((end.x, end.P))
         return None, (end.densities.sum(), holds, starts)
 
-    many = _by_blocks(gapped, jnp.zeros((), int), samples)[0] * BLOCK > _GAPPED * length
+    many = by_blocks(gapped, jnp.zeros((), int), len(samples.y))[0] * BLOCK > _GAPPED * length
     value, holds, starts = when(anywhere(many), lean, None)[1]
     return value, ~anywhere(~holds), starts
 
@@ -138,7 +126,7 @@ def _backward(model: Any, system: System, samples: Sample, starts: Any) -> tuple
         return jax.lax.scan(functools.partial(_step_back, system), carry, kept, reverse=True)
 
     nothing = jax.tree.map(jnp.zeros_like, (starts[0][0], starts[1][0], system))
-    r, N, slopes = _by_blocks(block, nothing, samples, starts, reverse=True)[0]
+    r, N, slopes = by_blocks(block, nothing, len(samples.y), starts, reverse=True)[0]
     return slopes, *start_back(r, N)
 
 

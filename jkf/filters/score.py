@@ -20,9 +20,8 @@ from jkf.core.update import log_density
 from jkf.filters.settled import FORGOTTEN, is_invariant
 from jkf.models.initial import Diffuse
 from jkf.models.linear import LinearModel
+from jkf.runtime.blocks import MOST_KEPT, blank_rows, row_at, with_row
 from jkf.runtime.record import Record
-
-_MOST_NUMBERS = 2**23  # that are kept for the pass back; a longer record goes by blocks through the filter itself
 
 
 def has_score(filter: Any, steps: int) -> bool:
@@ -30,7 +29,7 @@ def has_score(filter: Any, steps: int) -> bool:
         return False
     (p, n), initial = filter.model.C.shape, filter.model.initial
     means = 1 + (len(initial.states) if isinstance(initial, Diffuse) else 0)
-    return steps * (n + p) * (n + p + 3 * means) <= _MOST_NUMBERS
+    return steps * (n + p) * (n + p + 3 * means) <= MOST_KEPT
 
 
 def _begun(model: LinearModel) -> tuple[System, Float[Array, " n"], Float[Array, "n n"]]:
@@ -49,22 +48,22 @@ def score(model: LinearModel, record: Record) -> tuple[Float[Array, ""], LinearM
 
     def at(k: Array) -> tuple[Gain, Array, Array, Array]:
         """The gain, the log-density of a zero innovation, and the data, which only the first row of the mean sees."""
-        data = _row((record.y, inputs), k)
+        data = row_at((record.y, inputs), k)
         y, u = (row[None] if X is None else jnp.eye(len(start), 1) * row for row in data)
-        return *_row(gains, jnp.minimum(k, last)), y, u
+        return *row_at(gains, jnp.minimum(k, last)), y, u
 
     def forward(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         (x, states, squares), (gain, _, y, u) = carry, at(k)
         e = gain.independent(system, x, y, u)
-        return gain.moved(system, x, e, u), _with_row(states, (x, e), k), squares + dot(e * gain.weights, e.T)
+        return gain.moved(system, x, e, u), with_row(states, (x, e), k), squares + dot(e * gain.weights, e.T)
 
-    blank = _blank((start, dot(start, system.C.T)), len(record))
+    blank = blank_rows((start, dot(start, system.C.T)), len(record))
     _, states, squares = jax.lax.fori_loop(0, length, forward, (start, blank, jnp.zeros((len(start), len(start)))))
     mixing, log_det, solvable = (None, 0.0, True) if X is None else _solved(squares)
 
     def backward(i: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         (r, value, slopes), (gain, peak, _, u) = carry, at(k := length - i - 1)
-        x, e = (part if mixing is None else dot(mixing, part) for part in _row(states, k))
+        x, e = (part if mixing is None else dot(mixing, part) for part in row_at(states, k))
         earlier, share = mean_back(system, gain, x, e, u, r)
         return earlier, value + peak - dot(e[0] ** 2, gain.weights) / 2, jax.tree.map(jnp.add, slopes, share)
 
@@ -93,14 +92,14 @@ def _gains(system: System, P: Array, y: Array, length: Any) -> tuple[tuple[Gain,
 
     A covariance that overflows is no lack of digits: the filter itself would give NaN too.
     """
-    complete_from = jax.lax.while_loop(lambda k: (k > 0) & ~jnp.isnan(_row(y, k - 1)).any(), lambda k: k - 1, length)
+    complete_from = jax.lax.while_loop(lambda k: (k > 0) & ~jnp.isnan(row_at(y, k - 1)).any(), lambda k: k - 1, length)
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         k, P, gains, (_, memory), largest, doubtful = carry
-        seen, terms = ~jnp.isnan(_row(y, k)), system.terms(diagonal(P))
+        seen, terms = ~jnp.isnan(row_at(y, k)), system.terms(diagonal(P))
         gain, pivots, _ = gain_at(system, P, seen)
         later = jnp.where(k >= complete_from, dot(gain.closed_loop(system), memory), memory)
-        gains = _with_row(gains, (gain, log_density(0, jnp.log(pivots).sum(), seen.sum())), k)
+        gains = with_row(gains, (gain, log_density(0, jnp.log(pivots).sum(), seen.sum())), k)
         # A variance may also be all that rounding has left of an earlier one.
         doubtful |= seen & jnp.isfinite(terms) & ~(jnp.abs(pivots) > WELL_POSED() * terms + CERTAIN() * largest)
         return k + 1, joseph(system, gain), gains, (memory, later), jnp.maximum(largest, terms), doubtful
@@ -109,7 +108,7 @@ def _gains(system: System, P: Array, y: Array, length: Any) -> tuple[tuple[Gain,
         return (carry[0] < length) & ~(jnp.abs(carry[3][0]).max() < FORGOTTEN())
 
     p, n = system.C.shape
-    blank = _blank((Gain(P, system.R, jnp.zeros(p), system.C), jnp.zeros(())), len(y))
+    blank = blank_rows((Gain(P, system.R, jnp.zeros(p), system.C), jnp.zeros(())), len(y))
     start = (jnp.zeros_like(length), P, blank, (jnp.eye(n),) * 2, jnp.zeros(p), jnp.zeros(p, bool))
     count, _, gains, _, _, doubtful = jax.lax.while_loop(going, step, start)
     return gains, count - 1, ~doubtful.any()
@@ -121,7 +120,7 @@ def _covariances_back(system: System, gains: Gain, last: Array, length: Any, slo
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         left, N, memory, slopes = carry
         k = left - 1
-        gain = _row(gains, jnp.minimum(k, last))
+        gain = row_at(gains, jnp.minimum(k, last))
         earlier, share = covariance_back(system, gain, N)
         # Once N has settled too, one step stands for all down to the first that has the steady gain.
         count = jnp.where((jnp.abs(memory).max() < FORGOTTEN()) & (k > last), k - last + 1, 1)
@@ -141,19 +140,3 @@ def _solved(squares: Float[Array, "m+1 m+1"]) -> tuple[Array, Float[Array, ""], 
     others = jnp.vstack([-dot(dot(root, squares[0, 1:]), root), root])
     mixing = jnp.hstack([jnp.eye(len(squares), 1), others])
     return mixing, jnp.log(d).sum(), (d > HALF_THE_DIGITS() * diagonal(information)).all() | jnp.isnan(squares[0, 0])
-
-
-def _blank(row: Any, steps: int) -> Any:
-    return jax.tree.map(lambda leaf: jnp.zeros((steps, *leaf.shape)), row)
-
-
-def _row(rows: Any, k: Array) -> Any:
-    return jax.tree.map(
-        lambda leaf: jax.lax.dynamic_index_in_dim(leaf, k, keepdims=False, allow_negative_indices=False), rows
-    )
-
-
-def _with_row(rows: Any, row: Any, k: Array) -> Any:
-    return jax.tree.map(
-        lambda all, one: jax.lax.dynamic_update_index_in_dim(all, one, k, 0, allow_negative_indices=False), rows, row
-    )

@@ -18,9 +18,8 @@ from jkf.filters.kalman import KalmanFilter
 from jkf.filters.steady import Gains, gains_at
 from jkf.models.linear import LinearModel
 from jkf.models.matrices import input_term
+from jkf.runtime.blocks import BLOCK
 from jkf.runtime.record import Sample
-
-BLOCK = 256
 
 FORGOTTEN = Tolerance(0.6)  # The start acts on the covariance through the square of what is left of it.
 

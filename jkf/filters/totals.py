@@ -11,8 +11,9 @@ from jkf.core.algebra import diagonal
 from jkf.core.update import KEPT
 from jkf.filters import driver, gapped
 from jkf.filters.base import Filter
-from jkf.filters.settled import BLOCK, Block, Term, can_settle, with_shortcut
+from jkf.filters.settled import Block, Term, can_settle, with_shortcut
 from jkf.filters.times import in_order
+from jkf.runtime.blocks import BLOCK, block_at, by_blocks
 from jkf.runtime.compiling import compiled
 from jkf.runtime.control import when
 from jkf.runtime.record import Record, Sample
@@ -56,32 +57,22 @@ def total(filter: Filter, record: Record, *, term: Term, gaps: bool) -> Float[Ar
     return summed(filter, record, term, gaps=gaps)[0]
 
 
-def block_at(samples: Sample, due: Array, size: int, length: Any) -> tuple[Sample, Bool[Array, " size"]]:
-    """A block of samples, and which of them lie from `due` up to `length`."""
-    first = jnp.minimum(due, len(samples.y) - size)  # The last block overlaps the one before, so nothing is copied.
-    index = first + jnp.arange(size)
-    part = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, size), samples)
-    return part, (index >= due) & (index < length)
-
-
 def _log_likelihood(filter: Filter, state: Any, samples: Sample, length: Any) -> Array:
     return _by_blocks(filter, log_likelihood_term, state, samples, length)[0]
 
 
 def _by_blocks(filter: Filter, term: Term, state: Any, samples: Sample, length: Any) -> tuple[Array, Array]:
-    steps = len(samples.y)
     block: Block = functools.partial(accumulate, filter, term)
     if can_settle(filter):
         state, block = with_shortcut(filter.model, state, block, term)  # type: ignore[attr-defined]
 
     # A gradient keeps one state for each block, and runs the block again when it gets there.
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def body(carry: tuple[Any, Array, Array], _: None) -> tuple[tuple[Any, Array, Array], Array]:
-        state, so_far, due = carry
-        state, value, terms = block(state, *block_at(samples, due, BLOCK, length))
-        return (state, so_far + value, due + BLOCK), terms
+    def body(carry: tuple[Any, Array], due: Array, _: None) -> tuple[tuple[Any, Array], Array]:
+        state, value, terms = block(carry[0], *block_at(samples, due, BLOCK, length))
+        return (state, carry[1] + value), terms
 
-    (_, value, _), terms = jax.lax.scan(body, (state, jnp.zeros(()), jnp.zeros((), int)), length=-(-steps // BLOCK))
+    (_, value), terms = by_blocks(body, (state, jnp.zeros(())), len(samples.y))
     return value, terms.ravel()
 
 

@@ -1,5 +1,6 @@
 """From the searches of all starts to one `Fit`."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -19,16 +20,26 @@ from jkf.fitting.space import Space
 from jkf.fitting.uncertainty import Uncertainty, uncertainty
 from jkf.fitting.validity import is_valid
 from jkf.runtime.arrays import is_traced, on_device
-from jkf.runtime.background import rehearsed
+from jkf.runtime.background import Job, rehearsed
 from jkf.runtime.control import namespace, stacked, tracing
 from jkf.runtime.packed import Packed, replaced
 from jkf.runtime.programs import hastily
 
 
 def best_fit(
-    objectives: list[Objective], spaces: list[Space], starts: Array, settings: Settings, wanted: bool, traced: bool
+    objectives: list[Objective],
+    spaces: list[Space],
+    starts: Array,
+    settings: Settings,
+    wanted: bool,
+    traced: bool,
+    later: Iterable[Job],
 ) -> Fit:
-    """There is one objective and one space for each start, or one for all. `wanted` asks for standard errors."""
+    """There is one objective and one space for each start, or one for all. `wanted` asks for standard errors.
+
+    `later` are jobs that compile what the caller will need next.
+    """
+    starts = starts if traced else np.asarray(starts)  # type: ignore[assignment]
 
     def objective_for(i: Any) -> Objective:
         build, expansion = _pick([(objective.build, objective.expansion) for objective in objectives], i)
@@ -39,16 +50,16 @@ def best_fit(
 
     directions = (settings.measured[:, None] == np.arange(starts.shape[1])).astype(starts.dtype)
 
-    def small_programs() -> None:
-        theta = np.asarray(starts)[0]
+    def jobs() -> Iterator[Job]:
         if not settings.by_information:
-            objectives[0].rehearse(theta)
-            lbfgs.rehearse(memory_for(theta), theta)
-        _entries(True)(spaces[0], theta, directions)
+            yield from (kernel.compile for kernel in objectives[0].lowered())
+        yield from later
 
-    with rehearsed(*[small_programs] * (not traced)):
-        if not traced and not settings.by_information:
-            objectives[0].compile()
+    with rehearsed(() if traced else jobs()):
+        if not traced and not settings.by_information:  # The small programs compile while the large ones do.
+            lbfgs.rehearse(memory_for(starts[0]), starts[0])
+            objectives[0].rehearse(starts[0])
+            _entries(True)(spaces[0], starts[0], directions)
         # Under `grad` alone the values are concrete, and the searches can still run from Python.
         solutions = stacked(tracing() and len(starts) > 1, search, np.arange(len(starts)))
     xp, values = namespace(solutions), solutions[0].value
@@ -65,7 +76,7 @@ def best_fit(
         ahead, behind = differences(traced, lambda x: objective.evaluate(x, not traced)[2], theta, axes)
         scatter = scatters((ahead - behind).T / 2, objective.window)
     solution = solution._replace(steps=solutions[0].steps.sum(), scatter=scatter)
-    fit = assembled(space, leaves, solution, hessian, namespace(jacobian).asarray(jacobian), wanted)
+    fit = assembled(space, leaves, solution, hessian, namespace(jacobian).asarray(jacobian).T, wanted)
     observations = objective.batches.observed()
     return on_device(replaced(fit, start_costs=values, observations=observations, objective=objective.kind))
 
@@ -107,7 +118,7 @@ def _pick(items: list[Any], i: Any) -> Any:
 @hastily
 def _entries(space: Space, theta: Array, directions: Array) -> tuple[list[Array], Array]:
     """The parameters, and the slopes of their entries along the directions."""
-    return space.leaves(theta), jax.vmap(lambda v: jax.jvp(space.entries, (theta,), (v,))[1], out_axes=1)(directions)
+    return space.leaves(theta), jax.vmap(lambda v: jax.jvp(space.entries, (theta,), (v,))[1])(directions)
 
 
 def _errors(spread: Uncertainty, fixed: np.ndarray, dtype: Any) -> Float[Array, " entries"]:

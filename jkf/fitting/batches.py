@@ -12,7 +12,7 @@ from jkf.runtime.arrays import Numbers
 from jkf.runtime.control import namespace
 from jkf.runtime.labels import Labels
 from jkf.runtime.mapping import map_items
-from jkf.runtime.packed import Module, Packed
+from jkf.runtime.packed import Packed, Plain
 from jkf.runtime.record import Record, Sample, capacity, listed, ordered
 
 
@@ -27,7 +27,7 @@ def _layout(record: Record) -> Any:
     return jax.tree.structure(record), record.shapes()
 
 
-class Batches(Module):
+class Batches(Plain):
     """With `pad`, a record joins a stack that is up to twice as long, and its own `length` stops its filter."""
 
     singles: list[Record]

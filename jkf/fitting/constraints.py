@@ -13,7 +13,7 @@ from jkf.core.algebra import Factor, dot, ldl
 from jkf.core.polynomials import polynomial, reflections
 from jkf.runtime.arrays import Numbers, check_definite, covariance, device, finite, is_traced, real, refuse, shape_error
 from jkf.runtime.control import namespace
-from jkf.runtime.packed import Module, replaced
+from jkf.runtime.packed import Plain, replaced
 
 _FAR = 1e3  # times the start: the distance from which a bound would cost the value three digits
 
@@ -24,7 +24,7 @@ def _unit(start: Array, scaled: bool = True) -> Array:
     return xp.where((start != 0) & scaled, xp.abs(start), 1)
 
 
-class Constraint(Module):
+class Constraint(Plain):
     """A starting value, and the set in which a fit may move it."""
 
     value: Array

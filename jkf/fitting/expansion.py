@@ -19,11 +19,11 @@ from jkf.fitting.batches import Batches
 from jkf.fitting.gauss_newton import Quadratic
 from jkf.fitting.information import pushed, sums
 from jkf.fitting.space import Space
-from jkf.runtime.packed import Module, Packed
+from jkf.runtime.packed import Packed, Plain
 from jkf.runtime.programs import Program, brief, call
 
 
-class Expansion(Module):
+class Expansion(Plain):
     """Its coordinates are those of the space in the `order` of an `Arrow`."""
 
     program: Program

@@ -16,10 +16,10 @@ from jaxtyping import Array, Float
 from jkf.core.algebra import ldl, reciprocal, root, substitute
 from jkf.filters import driver
 from jkf.filters.base import Filter
-from jkf.filters.settled import BLOCK
 from jkf.filters.times import in_order
-from jkf.filters.totals import block_at, scored
+from jkf.filters.totals import scored
 from jkf.fitting.goal import scatters
+from jkf.runtime.blocks import BLOCK, block_at
 from jkf.runtime.packed import Packed
 from jkf.runtime.record import Record, Sample
 

@@ -18,6 +18,7 @@ from jkf.core.algebra import all_finite, dot
 from jkf.core.tolerances import ROUNDING
 from jkf.fitting.loop import Negligible, Point, Search, Stop, begin, first_stop
 from jkf.runtime.control import select
+from jkf.runtime.programs import hastily
 
 
 class _Line(NamedTuple):
@@ -33,7 +34,7 @@ def _empty(memory_size: int, size: int, dtype: Any) -> Any:
     return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
 
-@jax.jit
+@hastily
 def _direction(grad: Array, memory: Any, x: Array) -> tuple[Any, Any]:
     given = jax.tree.map(jnp.asarray, (grad, memory, x))  # Under `disable_jit` they arrive in NumPy.
     return optax.scale_by_lbfgs(len(memory.weights_memory)).update(*given)
@@ -41,7 +42,7 @@ def _direction(grad: Array, memory: Any, x: Array) -> tuple[Any, Any]:
 
 def rehearse(memory_size: int, x: Float[Array, " size"]) -> None:
     """Compile the direction for points like `x`."""
-    _direction(x, _empty(memory_size, len(x), x.dtype), x)
+    _direction(True)(x, _empty(memory_size, len(x), x.dtype), x)
 
 
 def lbfgs(
@@ -74,7 +75,7 @@ def lbfgs(
         turn = lower & ~extend
 
         curved = ~first & (inner(grad - xp.asarray(memory.updates), x - xp.asarray(memory.params)) > 0)
-        scaled, learned = _direction(grad, select(curved, memory, _empty(memory_size, len(x), x.dtype)), x)
+        scaled, learned = _direction(not traced)(grad, select(curved, memory, _empty(memory_size, len(x), x.dtype)), x)
         steepness = xp.sqrt(inner(grad, grad))
         length = xp.where(first, xp.where(newton, steepness, 1), 2 * xp.sqrt(inner(step, step)))
         onward = select(curved, -xp.asarray(scaled), -grad * length / xp.where(steepness > 0, steepness, 1))

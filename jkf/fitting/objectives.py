@@ -5,26 +5,26 @@ cost and its slopes in those arrays, so it depends on shapes alone, and an edit 
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.stages import Lowered
 from jaxtyping import Array, Float
 
 from jkf.filters import verbs
-from jkf.filters.score import has_score, score
-from jkf.filters.totals import log_likelihood_term, squared_innovation, summed
+from jkf.fitting import slopes as kernels
 from jkf.fitting.batches import Batches
 from jkf.fitting.expansion import Expansion
-from jkf.fitting.goal import SQUARED, Goal
+from jkf.fitting.goal import Goal
 from jkf.fitting.space import Space
 from jkf.fitting.validity import as_matrices, covariances_of
 from jkf.runtime.arrays import shape_error
 from jkf.runtime.compiling import staged, user_code
-from jkf.runtime.packed import Module, Packed
+from jkf.runtime.packed import Packed, Plain
 from jkf.runtime.programs import Program, brief, call, hastily
 from jkf.runtime.record import Record, Sample
 
@@ -38,7 +38,7 @@ class _Built(NamedTuple):
     covariances: list[Array]
 
 
-class Objective(Module):
+class Objective(Plain):
     """The negative log-likelihood, a squared cost or the user's own cost, less the log of a prior."""
 
     build: Program  # from coordinates to a `_Built`
@@ -48,7 +48,7 @@ class Objective(Module):
     window: int = eqx.field(static=True)
     _own: bool = eqx.field(static=True)  # whether each record has a filter of its own
     _split: bool = eqx.field(static=True)  # whether the filters run outside `build`
-    direct: bool = eqx.field(static=True)  # whether the gradient has a closed form
+    _shortcut: Any = eqx.field(static=True)  # to the slopes in the filters
 
     def __init__(self, goal: Goal, build: Callable[[Any], Any], space: Space, batches: Batches, expand: bool = False):
         direct, own, kind = [], bool(space.records), goal.kind
@@ -83,13 +83,13 @@ class Objective(Module):
                 return _Built(Packed(None), known + sum(cost.sum() for cost in costs), None, covariances)
             filters = filters_of(params, model)
             if not user_code(filters):
-                direct.append(kind == "likelihood" and has_score(goal.filter(model), batches.longest()))
+                direct.append(kernels.shortcut_for(goal.filter(model), batches) if kind == "likelihood" else None)
                 return _Built(Packed(filters), known, None, covariances)
-            cost, terms = _cost(filters, batches, kind, own)  # The methods of a user's class are traced anew.
+            cost, terms = kernels.cost_of(filters, batches, kind, own)  # The methods of a user's class are traced anew.
             return _Built(Packed(None), known + cost, terms, covariances)
 
         self.build, self.batches, self.kind = Program(built, space.origin()), batches, kind
-        self._own, self._split, self.direct = own, bool(direct), any(direct)
+        self._own, self._split, self._shortcut = own, bool(direct), direct[0] if direct else None
         self.window, self.expansion = goal.window(batches.longest()), None
         if expand:
             self.expansion = Expansion(
@@ -103,35 +103,33 @@ class Objective(Module):
 
     def __call__(self, theta: Float[Array, " size"]) -> Float[Array, ""]:
         filters, known, *_ = call(self.build, theta)
-        return known + _value(filters, self.batches, self.kind, self._own)[0] if self._split else known
+        return known + kernels.value(filters, self.batches, self.kind, self._own)[0] if self._split else known
 
     def evaluate(self, theta: Float[Array, " size"], outside: bool = False) -> tuple[Array, Array, Any]:
         """The value, its gradient and a squared cost's terms. `outside` promises that nothing is traced."""
         build, hasty = self.build, outside and self._split
         filters, _, terms, _ = brief(hasty)(build, theta)
-        if outside and self.direct:
-            cost, slopes, trusted = _scored(filters, self.batches, self._own)
-            pulled = _pulled(hasty)(build, theta, cost, slopes)  # queued before the answer is waited for
+        pulled, one = _pulled(hasty), np.ones((), theta.dtype)
+        if outside and self._shortcut:
+            log_likelihood, slopes, trusted = self._shortcut(filters, self.batches, self._own)
+            found = pulled(build, theta, -one, log_likelihood, slopes)  # queued before the answer is waited for
             if trusted:
-                return *pulled, terms
-        cost, slopes = np.zeros((), theta.dtype), []
+                return *found, terms
+        cost, slopes = 0 * one, []
         if self._split:
-            (cost, terms), slopes = _with_slopes(filters, self.batches, self.kind, self._own)
-        return *_pulled(hasty)(build, theta, cost, slopes), terms
+            (cost, terms), slopes = kernels.with_slopes(filters, self.batches, self.kind, self._own)
+        return *pulled(build, theta, one, cost, slopes), terms
 
-    def compile(self) -> None:
-        """Compile the filters for `evaluate`, without waiting for `build`."""
+    def lowered(self) -> Iterator[Lowered]:
+        """The filters' kernels for `evaluate`, which need not wait for `build` to compile."""
         if self._split:
-            given = self.build.shapes().filters, self.batches
-            (
-                _scored.lower(*given, self._own) if self.direct else _with_slopes.lower(*given, self.kind, self._own)
-            ).compile()
+            yield from kernels.lowered(self._shortcut, self.build.shapes().filters, self.batches, self.kind, self._own)
 
     def rehearse(self, theta: Float[Array, " size"]) -> None:
         """Compile the way back through `build`, which `evaluate` needs only once the filter has compiled and run."""
         if self._split:
             slopes = list(filter(eqx.is_inexact_array, self.built(theta, True).filters.arrays))
-            _pulled(True)(self.build, theta, np.zeros((), theta.dtype), slopes)
+            _pulled(True)(self.build, theta, *[np.ones((), theta.dtype)] * 2, slopes)
 
     def built(self, theta: Float[Array, " size"], outside: bool) -> _Built:
         return brief(outside and self._split)(self.build, theta)
@@ -148,41 +146,13 @@ def _custom(objective: Any, model_for: Any, owner: Any, record: Record) -> Float
     return _scalar("objective", objective(model, record.y, record.u, record.t))
 
 
-def _cost(filters: list[Any], batches: Batches, kind: str, own: bool) -> tuple[Float[Array, ""], Any]:
-    squared = kind in SQUARED
-    term = squared_innovation if squared else log_likelihood_term
-    parts = batches.map(functools.partial(summed, term=term, each=squared), filters, own)
-    total = jnp.stack([value.sum() for value, _ in parts]).sum()
-    return (total, jnp.concatenate([terms.ravel() for _, terms in parts])) if squared else (-total, None)
-
-
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _value(filters: Packed, batches: Batches, kind: str, own: bool) -> tuple[Float[Array, ""], Any]:
-    return _cost(filters.unpack(), batches, kind, own)
-
-
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _with_slopes(filters: Packed, batches: Batches, kind: str, own: bool) -> tuple[Any, list[Array]]:
-    gradient = eqx.filter_value_and_grad(lambda free: _cost(free.unpack(), batches, kind, own), has_aux=True)
-    value, slopes = gradient(filters)
-    return value, jax.tree.leaves(slopes)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _scored(filters: Packed, batches: Batches, own: bool) -> tuple[Float[Array, ""], list[Array], Array]:
-    models = [filter.model for filter in filters.unpack()]
-    parts = batches.map(score, models, own)
-
-    cost = -jnp.stack([value.sum() for value, _, _ in parts]).sum()
-    slopes = jax.tree.map(lambda one, many: -many.reshape(-1, *one.shape).sum(0), models, [part[1] for part in parts])
-    return cost, jax.tree.leaves(slopes), jnp.stack([trusted.all() for _, _, trusted in parts]).all()
-
-
 @hastily
-def _pulled(build: Program, theta: Array, cost: Array, slopes: list[Array]) -> tuple[Array, Array]:
+def _pulled(build: Program, theta: Array, sign: Array, value: Array, slopes: list[Array]) -> tuple[Array, Array]:
+    """The objective and its gradient, where the filters add `sign` times a value that has these slopes."""
+
     def differentiable(theta: Array) -> tuple[list[Array], Array]:
         filters, known, *_ = build(theta)
         return list(filter(eqx.is_inexact_array, filters.arrays)), known
 
     (_, known), pullback = jax.vjp(differentiable, theta)
-    return known + cost, pullback((slopes, jnp.ones_like(known)))[0]
+    return known + sign * value, pullback(([sign * slope for slope in slopes], jnp.ones_like(known)))[0]

@@ -1,6 +1,6 @@
 """The course of a fit: its starts, the search from each, the likelihood at the end, and the review."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +25,7 @@ from jkf.fitting.space import Space
 from jkf.models.base import Model
 from jkf.models.varying import check_reach
 from jkf.runtime.arrays import is_traced, on_device, whole
-from jkf.runtime.background import rehearsed
+from jkf.runtime.background import Job
 from jkf.runtime.control import namespace, tracing
 from jkf.runtime.labels import attached
 from jkf.runtime.mapping import uncommitted
@@ -68,8 +68,7 @@ def fitted(build: Any, params: Any, records: list[Record], goal: Goal, options: 
             loose = Goal("innovations", weights=goal.weights) if goal.kind != "likelihood" else goal
             annealed = searched(loosened(build, share), [space], annealed[None], batches, loose, stage)._theta
         spaces, points = spaces + [space] * (len(spaces) > 1), namespace(points, annealed).vstack([points, annealed])
-    with rehearsed(*review_jobs(first, records)):
-        result = searched(build, spaces, points, batches, goal, options)
+    result = searched(build, spaces, points, batches, goal, options, review_jobs(first, records))
 
     if options.noise and int(result._stop) != Stop.BAD_START:
         result = _with_noise(result, build, batches, options.noise)
@@ -114,7 +113,15 @@ def finished(result: Fit, build: Any, first: Filter, records: list[Record], opti
     return result if is_traced(result) else reviewed(result, first, records)
 
 
-def searched(build: Any, spaces: list[Space], points: Any, batches: Batches, goal: Goal, options: Options) -> Fit:
+def searched(
+    build: Any,
+    spaces: list[Space],
+    points: Any,
+    batches: Batches,
+    goal: Goal,
+    options: Options,
+    later: Iterable[Job] = (),
+) -> Fit:
     space, optimizer = spaces[0], options.optimizer
     large = space.size > _LARGEST_HESSIAN
     if large and space.records and optimizer is None and goal.kind != "custom":
@@ -127,9 +134,10 @@ def searched(build: Any, spaces: list[Space], points: Any, batches: Batches, goa
     bounded = np.flatnonzero(space.logarithmic)[:_LARGEST_HESSIAN]
     measured = np.arange(space.size) if wanted or informed or not large else np.union1d(bounded, [0])
     traced = is_traced((objectives, points)) or tracing()
+    objectives = objectives if traced else on_device(objectives)  # once, and not at each evaluation
     with progress_bar(False if traced else options.progress, "fit", " evaluations") as bar:
         settings = Settings(space.logarithmic, measured, optimizer, options.max_steps, bar, informed, options.slow)
-        return best_fit(objectives, spaces, points, settings, wanted, traced)
+        return best_fit(objectives, spaces, points, settings, wanted, traced, later)
 
 
 def _space_of(params: Any, records: int) -> tuple[Space, Array]:

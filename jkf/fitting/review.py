@@ -15,6 +15,7 @@ from jkf.fitting.result import Context, Fit
 from jkf.models.initial import Diffuse
 from jkf.models.linear import LinearModel
 from jkf.runtime.arrays import SLACK, is_traced
+from jkf.runtime.background import Job
 from jkf.runtime.compiling import staged, user_code
 from jkf.runtime.control import tracing
 from jkf.runtime.labels import Labels, attach
@@ -74,7 +75,7 @@ def _run_all(filter_for: Callable[[int], Filter], records: list[Record]) -> None
         warn(message, category)
 
 
-def review_jobs(first: Filter, records: list[Record]) -> list[Callable[[], Any]]:
+def review_jobs(first: Filter, records: list[Record]) -> list[Job]:
     """What compiles the run that `reviewed` will make, if it will make one. `first` is the filter at the start."""
     if not needs_review(first) or is_traced((first, records)) or tracing():
         return []

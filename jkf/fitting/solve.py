@@ -65,7 +65,6 @@ class Solver:
         self.objective, self.settings, self.traced = objective, settings, traced
         self.xp: Any = jnp if traced else np
         self.observations = objective.batches.observed()
-        self._evaluate = objective.evaluate  # Equinox takes as long to bind a method as a small filter to run.
         self.whole = len(settings.measured) == len(settings.logarithmic)
 
     def unit(self, value: Array) -> Array:
@@ -75,7 +74,7 @@ class Solver:
         return NEGLIGIBLE() * self.unit(value)
 
     def evaluate(self, theta: Array) -> Point:
-        value, grad, _ = self._evaluate(theta, not self.traced)
+        value, grad, _ = self.objective.evaluate(theta, not self.traced)
         # One kernel for a whole search would gain nothing, and can take minutes to compile.
         return Point(theta, unfused(self.xp.asarray(value)), self.xp.asarray(grad))
 

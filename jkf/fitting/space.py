@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jkf.fitting.constraints import Constraint, Free, PerRecord, is_fixed
 from jkf.runtime.arrays import device, float_type, is_pandas, shape_error
 from jkf.runtime.control import namespace
-from jkf.runtime.packed import Module, Packed, replaced
+from jkf.runtime.packed import Packed, Plain, replaced
 
 
 def _is_constraint(node: Any) -> bool:
@@ -37,7 +37,7 @@ def _constrained(params: Any, scaled: bool = True) -> Any:
     return jax.tree_util.tree_map_with_path(wrap, params, is_leaf=stop)
 
 
-class Space(Module):
+class Space(Plain):
     """The user's `params`: its constraints, and the tree that they hang in."""
 
     constraints: list[Constraint]

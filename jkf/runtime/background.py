@@ -2,14 +2,16 @@
 
 import contextlib
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
 
+Job = Callable[[], Any]
+
 
 class _Rehearsal(threading.Thread):
-    def __init__(self, job: Callable[[], Any]):
+    def __init__(self, job: Job):
         super().__init__(name="jkf compiles")
         self.job, self.settings = job, jax.config.values
 
@@ -26,15 +28,17 @@ def rehearsing() -> bool:
 
 
 @contextlib.contextmanager
-def rehearsed(*jobs: Callable[[], Any]) -> Iterator[None]:
+def rehearsed(jobs: Iterable[Job]) -> Iterator[None]:
     """Run each job beside the block, and drop its result. JAX's caches then hold its code, or wait for it.
 
+    Each starts as soon as `jobs` yields it. Tracing holds Python's lock, so it is best done there, one job at a time.
     A job must not call a user's Python function, which need not be safe in a thread. An error or Ctrl-C in the block
     does not wait for the jobs.
     """
-    threads = [_Rehearsal(job) for job in jobs]
-    for thread in threads:
-        thread.start()
+    threads = []
+    for job in jobs:
+        threads.append(_Rehearsal(job))
+        threads[-1].start()
     yield
     for thread in threads:
         thread.join()

@@ -74,7 +74,7 @@ def staged(tree: Any, sample: Any) -> Any:
 @dataclasses.dataclass(frozen=True)
 class _Compiled:
     kernel: Callable[..., Any]
-    jitted: Callable[..., Any]
+    jitted: Any
 
     def __call__(self, owner: Any, data: Any, *others: Any, **static: Any) -> Any:
         if not user_code(owner) or not user_code(owner := staged(owner, data.shapes())):

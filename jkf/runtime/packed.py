@@ -27,7 +27,13 @@ def _blank(kind: type, note: Any = None) -> Any:
     return module
 
 
-class Packed(Module):
+class Plain(Module):
+    """A module whose methods bind as Python's do. Equinox makes a pytree of each, in the time of a small filter run."""
+
+    __getattribute__ = object.__getattribute__
+
+
+class Packed(Plain):
     """Any pytree, with its arrays as leaves and everything else static."""
 
     arrays: list[Any]

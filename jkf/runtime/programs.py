@@ -14,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jkf.runtime import xla
 from jkf.runtime.fingerprints import fingerprint, opened, with_equations
-from jkf.runtime.packed import Module, Packed
+from jkf.runtime.packed import Packed, Plain, replaced
 
 
 class _Code:
-    """A jaxpr from constants, variables and arguments to results, equal to any other that does the same."""
+    """A jaxpr from values and arguments to results, equal to any other that does the same."""
 
     def __init__(self, jaxpr: Any, results: Any):
         self.jaxpr, self.results = jaxpr, results
@@ -33,11 +34,11 @@ class _Code:
         return isinstance(other, _Code) and self.key == other.key
 
 
-class Program(Module):
+class Program(Plain):
     """`function` for arguments shaped like the `examples`, as a pytree whose leaves are all that it closes over."""
 
-    constants: list[Any]
-    variables: list[Any]  # that an outer trace follows, so that derivatives in them are wanted
+    values: list[Any]
+    followed: tuple[bool, ...] = eqx.field(static=True)  # by an outer trace, so that derivatives in them are wanted
     code: _Code = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., Any], *examples: Any):
@@ -50,16 +51,10 @@ class Program(Module):
 
         traced: Any = jax.make_jaxpr(flat)(*examples)
         jaxpr = opened(traced)
-        equations, outputs, constants = _without_literals(jaxpr)
-        variables = {}
-        for variable, value in zip(jaxpr.constvars, traced.consts, strict=True):
-            if isinstance(value, jax.core.Tracer):
-                variables[variable] = value
-            else:  # A copy, since the user may write to their array while the work is still under way.
-                constants[variable] = value if isinstance(value, jax.Array) else np.array(value, variable.aval.dtype)
-        self.constants, self.variables = list(constants.values()), list(variables.values())
-        inputs = [*constants, *variables, *jaxpr.invars]
-        self.code = _Code(with_equations(jaxpr, inputs, equations, outputs), structure[0])
+        equations, outputs, values = _lifted(jaxpr, traced.consts)
+        self.values = list(values.values())
+        self.followed = tuple(isinstance(value, jax.core.Tracer) for value in self.values)
+        self.code = _Code(with_equations(jaxpr, [*values, *jaxpr.invars], equations, outputs), structure[0])
 
     def shapes(self) -> Any:
         """What it returns, with a shape in the place of each array."""
@@ -73,24 +68,43 @@ class Program(Module):
         given = [
             x if x.dtype == aval.dtype else jnp.asarray(x, aval.dtype) for x, aval in zip(given, wanted, strict=True)
         ]
-        leaves = jax.core.eval_jaxpr(jaxpr, [], *jax.lax.stop_gradient(self.constants), *self.variables, *given)
+        values = [x if free else jax.lax.stop_gradient(x) for x, free in zip(self.values, self.followed, strict=True)]
+        leaves = jax.core.eval_jaxpr(jaxpr, [], *values, *given)
         return jax.tree.unflatten(self.code.results, [jnp.asarray(leaf) for leaf in leaves]).unpack()
 
 
-def _without_literals(jaxpr: core.Jaxpr) -> tuple[list[Any], list[Any], dict[Any, Any]]:
-    """The equations and outputs with a new variable for each float, so that another value compiles nothing."""
-    values: dict[Any, Any] = {}
+def _lifted(jaxpr: core.Jaxpr, consts: list[Any]) -> tuple[list[Any], list[Any], dict[Any, Any]]:
+    """The equations and outputs with a variable for each constant, so that another value compiles nothing.
 
-    def lifted(atom: Any) -> Any:
-        aval = atom.aval
-        if not isinstance(atom, core.Literal) or not jax.dtypes.issubdtype(aval.dtype, np.floating):
+    The variables come in the order of their use, and a single float gets one for each use. The code is then the same
+    whether the function read literals, arrays or tracers.
+    """
+    closed, values = dict(zip(jaxpr.constvars, consts, strict=True)), {}
+
+    def lifted(atom: Any, floats: bool = True) -> Any:
+        literal, aval = isinstance(atom, core.Literal), atom.aval
+        if not literal and atom not in closed:
             return atom
-        values[variable := core.Var(aval)] = np.array(atom.val, aval.dtype)
+        single = floats and not aval.shape and jax.dtypes.issubdtype(aval.dtype, np.floating)
+        if literal and not single:
+            return atom
+        value, variable = atom.val if literal else closed[atom], core.Var(aval) if single else atom
+        if variable not in values:  # A copy, since the user may write to their array while the work is under way.
+            values[variable] = value if isinstance(value, jax.Array) and not literal else np.array(value, aval.dtype)
         return variable
 
     # A known exponent lets the compiler replace a power by products or a root.
-    equations = [e if e.primitive.name == "pow" else e.replace(invars=list(map(lifted, e.invars))) for e in jaxpr.eqns]
+    equations = [e.replace(invars=[lifted(atom, e.primitive.name != "pow") for atom in e.invars]) for e in jaxpr.eqns]
     return equations, list(map(lifted, jaxpr.outvars)), values
+
+
+def frozen(tree: Any) -> Any:
+    """With its programs as they would be outside every trace, so that it finds the code that was compiled there."""
+
+    def freeze(node: Any) -> Any:
+        return replaced(node, followed=(False,) * len(node.values)) if isinstance(node, Program) else node
+
+    return jax.tree.map(freeze, tree, is_leaf=lambda node: isinstance(node, Program))
 
 
 @jax.jit
@@ -99,13 +113,13 @@ def call(program: Program, *arguments: Any) -> Any:
     return program(*arguments)
 
 
-def hastily(function: Callable[..., Any]) -> Callable[[bool], Callable[..., Any]]:
+def hastily(function: Callable[..., Any], *static: int) -> Callable[[bool], Any]:
     """`jax.jit` for work so small that optimising its code would take longer than all its runs.
 
     The result is asked whether it is to be hasty, since JAX takes compiler options only outside every trace.
     """
-    plain = jax.jit(function)
-    hasty = jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+    plain = jax.jit(function, static_argnums=static)
+    hasty = jax.jit(function, static_argnums=static, compiler_options=xla.hasty_options())
     return lambda outside: hasty if outside else plain
 
 

@@ -1,10 +1,12 @@
-"""The XLA option that lets JAX before 0.12 compile a filter's loop into one kernel."""
+"""Options for XLA: the one that lets JAX before 0.12 fuse a filter's loop, and those for small programs."""
 
+import functools
 import os
 import re
 from collections.abc import MutableMapping
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 OPT_OUT = "JKF_NO_XLA_FLAGS"
 _FLAG = "--xla_backend_extra_options="
@@ -14,13 +16,26 @@ _SETTING = f"{_OPTION}=1000000"
 _TOKEN = re.compile(r"""\s*-(?:[\w-]*=(?:"(?:\\.|[^"\\])*"|'[^']*')|(?![\w-]*=["'])\S*)""", re.ASCII | re.DOTALL)
 
 
+@functools.cache
+def _version(jaxlib: str | None) -> tuple[int, ...]:
+    return tuple(int(part) for part in (jaxlib or metadata.version("jaxlib")).split(".")[:2])
+
+
+def hasty_options(jaxlib: str | None = None) -> dict[str, Any]:
+    """For a small program: leave it unoptimised, and run it in one thread, which spares waking another.
+
+    XLA refuses an option that it has dropped, so the scheduler is named only to the versions that are known to have it.
+    """
+    serial = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"} if _version(jaxlib) <= (0, 12) else {}
+    return serial | {"xla_backend_optimization_level": 0}
+
+
 def allow_fused_loops(environment: MutableMapping[str, str] = os.environ, jaxlib: str | None = None) -> None:
     """Raise the size up to which XLA fuses a loop, keeping every flag that the user set.
 
     XLA reads its flags at the first computation, so nothing in jkf may make an array at import.
     """
-    version = tuple(int(part) for part in (jaxlib or metadata.version("jaxlib")).split(".")[:2])
-    if version >= (0, 12) or environment.get(OPT_OUT, "0") not in ("", "0"):
+    if _version(jaxlib) >= (0, 12) or environment.get(OPT_OUT, "0") not in ("", "0"):
         return
     flags = _flags(environment.get("XLA_FLAGS", ""))
     if flags is None or any(_OPTION in flag for flag in flags):

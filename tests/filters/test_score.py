@@ -51,11 +51,11 @@ def test_a_record_on_either_side_of_its_limit_has_the_same_fit(monkeypatch):
         return fit, names
 
     direct, names = fitted()
-    assert "_scored" in names
-    assert "_with_slopes" not in names
-    monkeypatch.setattr("jkf.filters.score._MOST_NUMBERS", 100)
+    assert "scored" in names
+    assert "with_slopes" not in names
+    monkeypatch.setattr("jkf.filters.score.MOST_KEPT", 100)
     plain, names = fitted()
-    assert "_with_slopes" in names
+    assert "with_slopes" in names
     close([direct.params, direct.stderr], [plain.params, plain.stderr], 1e-6)
     assert not has_score(jkf.KalmanFilter(local_level(), gate=3), 1)
 

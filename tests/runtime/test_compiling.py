@@ -146,7 +146,7 @@ def test_a_second_thread_compiles_nothing_that_the_fit_does_not_use_and_repeats_
         warnings.simplefilter("always")
         fit = jkf.fit(lambda k: swinging(k, solver=jkf.RungeKutta(1)), jkf.Positive(400.0), y, u, t, max_steps=1)
     assert [str(warning.message)[:15] for warning in caught] == ["The fit has not", "The Runge-Kutta"]
-    for kernel in ("_with_slopes", "_pulled", "_direction", "_entries", "scanned", "_halved"):
+    for kernel in ("retraced", "_pulled", "_direction", "_entries", "scanned", "_halved"):
         assert names.count(kernel) == 1
     assert "jkf compiles" not in [thread.name for thread in threading.enumerate()]
     close(fit.params, 400)
