@@ -151,11 +151,12 @@ def decorrelation(V: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], Float[Ar
         lower = jax.lax.linalg.cholesky(V, symmetrize_input=False)
         d = jnp.diagonal(lower)
         return (jax.lax.linalg.triangular_solve(lower, jnp.eye(len(V)), lower=True, transpose_a=True) * d).T, d**2
-    T, index = jnp.eye(len(V)), np.arange(len(V))
+    T, index, pivots = jnp.eye(len(V)), np.arange(len(V)), [V[0, 0]]
     for j in index[:-1]:
         multipliers = jnp.where(index > j, V[j] / V[j, j], 0)
         T, V = T - outer(multipliers, T[j]), V - outer(multipliers, V[j])
-    return T, diagonal(V)
+        pivots.append(V[j + 1, j + 1])
+    return T, jnp.stack(pivots)
 
 
 def invert(factor: Factor) -> Float[Array, "n n"]:

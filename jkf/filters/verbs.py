@@ -136,7 +136,8 @@ def _total(term: Term, pairs: list[tuple[Filter, Record]]) -> Float[Array, ""]:
     values = []
     for chosen, record in pairs:
         driver.check_resume(chosen, None, record.t, len(record))
-        gaps = len(record) > LONG and (is_traced(record.y) or bool(np.isnan(record.y).any()))
+        lean = term is log_likelihood_term and len(record) > LONG
+        gaps = lean and (is_traced(record.y) or bool(np.isnan(record.y).any()))
         values.append(value := driver.padded(total, chosen, record, term=term, gaps=gaps))
         if not is_traced(value) and (driver.needs_review(chosen) or not np.isfinite(value)):
             driver.run(chosen, record)  # to warn of what a sum cannot show

@@ -56,7 +56,7 @@ def scored(filters: Packed, batches: Batches, own: bool) -> Found:
     models = [filter.model for filter in filters.unpack()]
     values, parts, trusted = zip(*batches.map(score, models, own), strict=True)
     slopes = jax.tree.map(lambda one, many: many.reshape(-1, *one.shape).sum(0), models, list(parts))
-    return jnp.stack(list(map(jnp.sum, values))).sum(), jax.tree.leaves(slopes), jnp.stack(list(map(jnp.all, trusted))).all()
+    return jnp.hstack(values).sum(), jax.tree.leaves(slopes), jnp.hstack(trusted).all()
 
 
 _scored = hastily(scored, 2)

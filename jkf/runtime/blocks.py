@@ -38,14 +38,16 @@ def block_at(rows: Any, due: Int[Array, ""], size: int, length: Any) -> tuple[An
     return part, (index >= due) & (index < length)
 
 
-def by_blocks(body: Callable[..., Any], carry: Any, steps: int, rows: Any = None, reverse: bool = False) -> Any:
+def by_blocks(
+    body: Callable[..., Any], carry: Any, steps: int, rows: Any = None, reverse: bool = False, size: int = BLOCK
+) -> Any:
     """`lax.scan` over the blocks of so many steps. `body(carry, due, row)` gets the number of the block's first."""
-    count = -(-steps // BLOCK)
+    count = -(-steps // size)
 
     def counting(both: tuple[Any, Array], row: Any) -> tuple[Any, Any]:
         carry, output = body(*both, row)
-        return (carry, both[1] + (-BLOCK if reverse else BLOCK)), output
+        return (carry, both[1] + (-size if reverse else size)), output
 
-    first = jnp.asarray((count - 1) * BLOCK if reverse else 0, int)
+    first = jnp.asarray((count - 1) * size if reverse else 0, int)
     (carry, _), outputs = jax.lax.scan(counting, (carry, first), rows, count, reverse)
     return carry, outputs

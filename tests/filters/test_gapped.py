@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import jkf
 from jkf.filters import gapped
+from jkf.filters.lean import forward
 from jkf.filters.totals import LONG
 from tests.support import NAN, Dense, close, local_level, random_problem, trees_close
 
@@ -22,9 +23,13 @@ def problem(n, p, seed=0, steps=STEPS):
 
 @jax.jit
 def lean(model, y, u=None):
-    """The value if the lean step vouches for it, and else NaN."""
-    kf, samples = jkf.KalmanFilter(model), jkf.Record(y, u).samples()
-    return gapped.log_likelihood(lambda *_: jnp.full((), NAN), kf, kf.init(), samples, len(y))
+    """The value and the gradient if the lean step vouches for them, and else NaN."""
+
+    def value(model):
+        kf, samples = jkf.KalmanFilter(model), jkf.Record(y, u).samples()
+        return gapped.log_likelihood(lambda *_: jnp.full((), NAN), kf, kf.init(), samples, len(y))
+
+    return jax.value_and_grad(value)(model)
 
 
 def plain(model, y, u=None):
@@ -35,14 +40,14 @@ def plain(model, y, u=None):
 def test_it_is_the_joint_gaussian(seed, size):
     M, y, u = problem(*size, seed, steps=300)
     y[20:] = NAN
-    close(lean(jkf.LinearModel(**M), y, u), Dense(M, y[:20], u[:20]).log_likelihood(), 1e-10)
+    close(lean(jkf.LinearModel(**M), y, u)[0], Dense(M, y[:20], u[:20]).log_likelihood(), 1e-10)
 
 
 @pytest.mark.parametrize(("n", "p"), [(2, 3), (13, 3)])
 def test_the_gradient_in_every_matrix_is_the_filters(n, p):
     M, y, u = problem(n, p, steps=700)
     model = jkf.LinearModel(**M)
-    (value, ours), (expected, theirs) = (jax.jit(jax.value_and_grad(f))(model, y, u) for f in (lean, plain))
+    (value, ours), (expected, theirs) = lean(model, y, u), jax.jit(jax.value_and_grad(plain))(model, y, u)
     close(value, expected, 1e-12)
     for a, b in zip(*map(jax.tree.leaves, (ours, theirs)), strict=True):
         close(a / np.abs(b).max(), b / np.abs(b).max(), 1e-9)
@@ -59,7 +64,7 @@ def test_what_it_declines_goes_through_the_filter():
     both = [jax.jit(jax.value_and_grad(lambda x, y, f=f: f(model(*x), y))) for f in (jkf.log_likelihood, plain)]
     cases = [([1, 1, 1], gaps, True), ([1, 1, 1], one_gap, False), ([1, 1, 1e12], gaps, False)]
     for x, data, taken in [*cases, ([1, 0, 1], gaps[:, [0, 0]], False)]:
-        assert np.isfinite(lean(model(*x), data)) == taken
+        assert np.isfinite(lean(model(*x), data)[0]) == taken
         trees_close(*(function(np.array(x, float), data) for function in both), 1e-9)
     batch = np.array([x for x, _, _ in cases], float), np.stack([data for _, data, _ in cases])
     close(
@@ -71,7 +76,16 @@ def test_what_it_declines_goes_through_the_filter():
 def test_a_state_that_overflows_in_the_padding_spoils_nothing():
     y = np.random.default_rng(0).normal(size=STEPS)
     y[::5] = NAN
-    close(jkf.log_likelihood(local_level(A=3.0), y), plain(local_level(A=3.0), y), 1e-12)
+    close(jax.value_and_grad(jkf.log_likelihood)(local_level(A=3.0), y)[0], plain(local_level(A=3.0), y), 1e-12)
+
+
+@pytest.mark.parametrize("vague", [False, True])
+def test_a_large_models_value_is_the_filters_whether_or_not_it_hands_over(vague):
+    M, y, u = problem(13, 2)
+    model = jkf.LinearModel(**M | {"initial": jkf.Gaussian(np.zeros(13), 1e12 if vague else 1.0)})
+    kf, samples = jkf.KalmanFilter(model), jkf.Record(y, u).samples()
+    assert jax.jit(forward)(kf, kf.init(), samples, STEPS)[1] != vague
+    close(jkf.log_likelihood(model, y, u), plain(model, y, u), 1e-10)
 
 
 @pytest.mark.parametrize(
