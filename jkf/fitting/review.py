@@ -1,6 +1,5 @@
 """The review of a finished fit: what its verdict and its model show to be wrong."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -21,7 +20,7 @@ from jkf.runtime.control import tracing
 from jkf.runtime.labels import Labels, attach
 from jkf.runtime.packed import replaced
 from jkf.runtime.record import Record, spacing
-from jkf.runtime.warn import warn
+from jkf.runtime.warn import warn, withheld
 
 _LONG_GAP = 3  # missing samples in the diffuse start, from which the bias may reach a few parts in the record's length
 _OUTSIDE = 1 + 1e-3  # a root this near the unit circle is as good as its twin
@@ -66,11 +65,10 @@ def _run_all(filter_for: Callable[[int], Filter], records: list[Record]) -> None
         return
     firsts: dict[type[Warning], str] = {}
     for i, record in enumerate(records):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with withheld() as caught:
             run(filter_for(i), record)
         for warning in caught:
-            firsts.setdefault(warning.category, f"{warning.message} This is in record {i}.")
+            firsts.setdefault(type(warning), f"{warning} This is in record {i}.")
     for category, message in firsts.items():
         warn(message, category)
 

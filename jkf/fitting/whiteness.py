@@ -1,6 +1,5 @@
 """A quick look at whether a fitted model has left a pattern in its innovations. `diagnose` has the proper tests."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from jkf.filters.totals import LONG
 from jkf.filters.verbs import as_filter
 from jkf.runtime.packed import replaced
 from jkf.runtime.record import Record
+from jkf.runtime.warn import withheld
 
 _LAGS = 10
 _PLAIN = 0.3  # a correlation that matters however long the record is
@@ -22,8 +22,7 @@ def far_from_white(model: Any, record: Record, rough: bool) -> str | None:
     if len(record) > LONG and not chosen.varying():
         y, u, t = (None if part is None else np.asarray(part)[:LONG] for part in record.samples()[:3])
         record = replaced(record, y=y, u=u, t=t)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # The fit has said all that already.
+    with withheld():  # The fit has said all that already.
         result = driver.run(chosen, record)
     if not hasattr(result, "innovation_cov"):
         return None

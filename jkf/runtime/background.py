@@ -7,6 +7,8 @@ from typing import Any
 
 import jax
 
+from jkf.runtime.warn import withheld
+
 Job = Callable[[], Any]
 
 
@@ -18,13 +20,8 @@ class _Rehearsal(threading.Thread):
     def run(self) -> None:
         # A context such as `jax.enable_x64` holds in its own thread alone, so this one would compile other code.
         if jax.config.values == self.settings:
-            with contextlib.suppress(Exception):  # The real call raises it again, in its place.
+            with contextlib.suppress(Exception), withheld():  # The real call gives both again, in their place.
                 self.job()
-
-
-def rehearsing() -> bool:
-    """Whether this thread's work is only for what it compiles, and should warn of nothing."""
-    return isinstance(threading.current_thread(), _Rehearsal)
 
 
 @contextlib.contextmanager

@@ -1,19 +1,33 @@
 """Warnings that point at the user's own line."""
 
+import contextlib
+import contextvars
 import inspect
 import warnings
-
-from jkf.runtime.background import rehearsing
+from collections.abc import Iterator
 
 _LIBRARIES = ("jkf", "jax", "equinox", "contextlib")
+_withheld: contextvars.ContextVar[list[Warning] | None] = contextvars.ContextVar("withheld", default=None)
 
 
 class NonFiniteWarning(RuntimeWarning):
     """A run met NaN or infinity."""
 
 
+@contextlib.contextmanager
+def withheld() -> Iterator[list[Warning]]:
+    """Collect jkf's warnings in the place of giving them. Unlike `catch_warnings`, it leaves other threads alone."""
+    caught: list[Warning] = []
+    token = _withheld.set(caught)
+    try:
+        yield caught
+    finally:
+        _withheld.reset(token)
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    if rehearsing():
+    if (caught := _withheld.get()) is not None:
+        caught.append(category(message))
         return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:

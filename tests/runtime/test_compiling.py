@@ -17,6 +17,7 @@ import optax
 import pytest
 
 import jkf
+from jkf.runtime.warn import warn, withheld
 from tests.support import close, compilations, diffuse_level, local_level, swinging, trees_close, uneven_record
 
 FLOW = jkf.load_nile().to_numpy()
@@ -221,3 +222,12 @@ def test_a_fit_reviews_each_of_its_records_and_warns_once():
     with pytest.warns(jkf.StepSizeWarning, match="in record 1") as caught:
         jkf.fit(lambda r: swinging(R=r, solver=jkf.RungeKutta(1)), jkf.Positive(1.0), records)
     assert len(caught) == 1
+
+
+def test_warnings_that_one_thread_withholds_do_not_silence_another():
+    with withheld() as held, pytest.warns(UserWarning, match="there") as given:
+        warn("here", jkf.StepSizeWarning)
+        (other := threading.Thread(target=warn, args=["there"])).start()
+        other.join()
+    assert [(type(warning), str(warning)) for warning in held] == [(jkf.StepSizeWarning, "here")]
+    assert len(given) == 1
