@@ -53,6 +53,10 @@ def test_a_record_on_either_side_of_its_limit_has_the_same_fit(monkeypatch):
     direct, names = fitted()
     assert "scored" in names
     assert "with_slopes" not in names
+    monkeypatch.setattr("jkf.fitting.slopes._LITTLE", 0)
+    optimised, names = fitted()
+    assert "scored" in names
+    close([direct.params, direct.stderr], [optimised.params, optimised.stderr], 1e-6)
     monkeypatch.setattr("jkf.filters.score.MOST_KEPT", 100)
     plain, names = fitted()
     assert "with_slopes" in names

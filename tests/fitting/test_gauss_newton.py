@@ -10,6 +10,7 @@ from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
 import jkf
+from jkf.fitting.annealing import loosened
 from jkf.fitting.arrow import Arrow
 from jkf.fitting.information import floats, sums
 from tests.support import NAN, close, diffuse_level, local_level, slopes
@@ -116,6 +117,14 @@ def test_annealing_leads_a_predator_and_its_prey_from_twice_their_rates():
     assert "anneal=True" in repr(rough)
     assert "white" not in repr(annealed)
     assert (np.abs(annealed.params - truth) < 3 * annealed.stderr).all()
+
+
+@pytest.mark.parametrize("robust", [{"gate": 3.0}, {"dof": 4.0}])
+def test_annealing_keeps_a_filter_robust(robust):
+    y = np.random.default_rng(0).normal(size=30) + 50 * (np.arange(30) == 20)
+    chosen = jkf.KalmanFilter(local_level(), **robust)
+    close(jkf.filter(loosened(lambda _: chosen, 0.0)(None), y).mean, jkf.filter(chosen, y).mean)
+    assert abs(jkf.filter(loosened(lambda _: chosen, 1.0)(None), y).mean[20, 0]) < 5
 
 
 @given(st.integers(0, 2**32 - 1), st.integers(0, 2), st.integers(1, 3))

@@ -5,7 +5,7 @@ import sys
 import jax
 import pytest
 
-from jkf.runtime.xla import allow_fused_loops
+from jkf.runtime.xla import allow_fused_loops, hasty_options
 
 OURS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
 FLAG, SETTING = OURS.split("=", 1)
@@ -32,6 +32,15 @@ FLAG, SETTING = OURS.split("=", 1)
 def test_the_flag_is_added_only_where_needed_and_keeps_the_users(before, version, after):
     allow_fused_loops(before, version)
     assert before.get("XLA_FLAGS") == after
+
+
+@pytest.mark.parametrize("version", ["0.10.2", "0.13.0"])
+def test_small_programs_compile_with_the_options_of_a_known_version_and_of_a_later_one(version):
+    if version < "0.13" and jax.__version_info__ >= (0, 13):
+        pytest.skip("this XLA may have dropped the option")
+    options = hasty_options(version)
+    assert ("xla_cpu_scheduler_type" in options) == (version < "0.13")
+    assert jax.jit(lambda x: 2 * x, compiler_options=options)(1.5) == 3
 
 
 def test_importing_every_name_starts_no_backend_and_loads_no_heavy_library():
