@@ -16,7 +16,7 @@ from jkf.filters.gate import streaks
 from jkf.filters.result import Result, first_bad, warn_if_bad
 from jkf.filters.times import check_times, in_order
 from jkf.models.base import Model
-from jkf.models.varying import length_error
+from jkf.models.varying import check_reach
 from jkf.runtime.arrays import Numbers, is_traced, shape_error
 from jkf.runtime.compiling import compiled, user_code
 from jkf.runtime.control import when
@@ -105,10 +105,8 @@ def record_for(filter: AnyFilter, state: State, y: Numbers, u: Numbers, t: Numbe
 
 def check_resume(filter: AnyFilter, state: State, t: Any, steps: int) -> None:
     """Refuse to go back in time, or past the end of the time-varying matrices and settings."""
-    for name, value in filter.varying().items():
-        done = 0 if state is None or is_traced(state.k) else int(state.k)
-        if done + steps > len(value):
-            raise length_error(name, value, done + steps)
+    if varying := filter.varying():
+        check_reach(varying, steps + (0 if state is None or is_traced(state.k) else int(state.k)))
     check_times(filter, state, t, attached(getattr(state, "k", None)))
 
 

@@ -53,8 +53,7 @@ def each_paired(model: Any, y: Any, u: Numbers, t: Numbers) -> list[tuple[Filter
             record = driver.record_for(chosen, None, y, u, t)
         else:
             record = ordered(record, earlier if earlier.y or earlier.u or not pairs else pairs[0][1].labels)
-        if (source := driver.model_of(chosen)) is not None:
-            check_reach(source, len(record))
+        check_reach(chosen.varying(), len(record))
         pairs.append((chosen, record))
     return pairs
 

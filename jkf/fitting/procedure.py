@@ -23,7 +23,6 @@ from jkf.fitting.review import review_jobs, reviewed
 from jkf.fitting.solve import GAUSS_NEWTON, Settings
 from jkf.fitting.space import Space
 from jkf.models.base import Model
-from jkf.models.varying import check_reach
 from jkf.runtime.arrays import is_traced, on_device, whole
 from jkf.runtime.background import Job
 from jkf.runtime.control import namespace, tracing
@@ -168,8 +167,6 @@ def checked_start(built: Any, records: list[Record]) -> Filter:
         raise TypeError(f"build must return a model or a filter, but returned a {type(built).__name__}.")
     chosen = as_filter(built)
     for record in records:
-        if (model := driver.model_of(chosen)) is not None:
-            check_reach(model, len(record))
         driver.check_resume(chosen, None, record.t, len(record))
     check_spacing(chosen, records)
     if not is_traced(records) and all(np.isnan(record.y).all() for record in records):

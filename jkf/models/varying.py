@@ -40,9 +40,9 @@ def check_length(model: Model, steps: int | None = None) -> None:
             raise length_error(name, value, steps)
 
 
-def check_reach(model: Model, steps: int) -> None:
+def check_reach(varying: dict[str, Array], steps: int) -> None:
     """Refuse fields that end before so many steps. What lies beyond them serves a forecast."""
-    for name, value in model.varying().items():
+    for name, value in varying.items():
         if len(value) < steps:
             raise length_error(name, value, steps)
 

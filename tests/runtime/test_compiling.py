@@ -225,9 +225,9 @@ def test_a_fit_reviews_each_of_its_records_and_warns_once():
 
 
 def test_warnings_that_one_thread_withholds_do_not_silence_another():
-    with withheld() as held, pytest.warns(UserWarning, match="there") as given:
+    with withheld() as held, warnings.catch_warnings(record=True, action="always") as given:
         warn("here", jkf.StepSizeWarning)
         (other := threading.Thread(target=warn, args=["there"])).start()
         other.join()
     assert [(type(warning), str(warning)) for warning in held] == [(jkf.StepSizeWarning, "here")]
-    assert len(given) == 1
+    assert [str(warning.message) for warning in given] == ["there"]
