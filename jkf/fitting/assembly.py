@@ -25,6 +25,11 @@ from jkf.runtime.control import namespace, stacked, tracing
 from jkf.runtime.packed import Packed, replaced
 from jkf.runtime.programs import hastily
 
+_CORNER = (
+    "the objective has a corner or a jump at the estimate, as a limit, a table or a gate can cause. Its curvature was "
+    "measured beside that, and a slightly better point may lie near. A smooth function, such as tanh, avoids this."
+)
+
 
 def best_fit(
     objectives: list[Objective],
@@ -77,6 +82,8 @@ def best_fit(
         scatter = scatters((ahead - behind).T / 2, objective.window)
     solution = solution._replace(steps=solutions[0].steps.sum(), scatter=scatter)
     fit = assembled(space, leaves, solution, hessian, namespace(jacobian).asarray(jacobian).T, wanted)
+    if not is_traced(solution) and solution.curvature.corner:
+        fit = replaced(fit, _remarks=(_CORNER,))
     observations = objective.batches.observed()
     return on_device(replaced(fit, start_costs=values, observations=observations, objective=objective.kind))
 

@@ -3,6 +3,9 @@
 The steps are made conjugate and scaled by the curvature that the last pass found. Each direction is then measured
 at its own scale, and an ill-conditioned minimum keeps its digits. The same differences show how far a curvature
 can be trusted: along a ridge it is all due to the ridge's bend, or to the distance from its crest.
+
+A limit, a table or a gate puts corners and jumps into an objective, and a search tends to end on one. Differences
+across it say nothing, so the curvature is then measured beside it.
 """
 
 from collections.abc import Callable
@@ -18,13 +21,16 @@ from jkf.runtime.control import namespace, repeat, select, stacked
 
 _FIRST_STEP = Tolerance(0.31)  # balances the rounding of a central difference against its truncation
 _AIM = Tolerance(0.49)  # the curvature over one step, in units of log-likelihood: 0.0003 standard errors in float64
-_ACCURATE = Tolerance(0.28)  # the relative error of a curvature that needs no further pass
+ACCURATE = Tolerance(0.28)  # the relative error of a curvature that needs no further pass
 _FAINT = Tolerance(0.9)  # a curvature over one step that the rounding of a long record's gradient could fake
 _RESOLVED = Tolerance(0.8)  # of a coordinate's square: what a step must change of it to keep some digits
 _LONGEST_LOG_STEP = 0.012  # over which the bend of an exponential costs a standard error less than 1e-4
 LEVELLING = 0.3  # towards a bound, the slope is half the curvature or more; at a minimum it is next to none
 _TRUSTED = 3  # times its doubt
-_SCALINGS, _GIVE_UP, _PASSES = 3, 4, 6
+_LOPSIDED = 0.1  # the difference between the two sides of a step, beside their mean, which shows a corner
+_ASIDE = Tolerance(-0.14)  # steps from a corner: 100, or 0.03 standard errors, in float64
+_FARTHEST_ASIDE = 0.03  # of a coordinate, if the objective barely sees it
+_SCALINGS, _GIVE_UP, _PASSES, _SIDES = 3, 4, 6, 3
 
 
 class Curvature(NamedTuple):
@@ -38,6 +44,8 @@ class Curvature(NamedTuple):
     levelling: Bool[Array, " k"]  # coordinates in which the objective levels off towards a bound; they stand apart
     unit: Float[Array, ""]
     finite: Bool[Array, ""]
+    corner: Any = np.False_  # whether the objective is smooth only beside the point, where these were measured
+    drift: Any = np.inf  # the largest share by which a Newton step would change an energy
 
     @property
     def curved(self) -> Bool[Array, " k"]:
@@ -61,7 +69,7 @@ class Curvature(NamedTuple):
     @classmethod
     def blank(cls, like: Float[Array, " k"]) -> "Curvature":
         ones, no = np.ones(len(like), like.dtype), np.zeros(len(like), bool)
-        return cls(np.diag(ones), 0 * ones, ones, 0 * ones, ones, no, ones[0], no[0])  # type: ignore[arg-type]
+        return cls(np.diag(ones), 0 * ones, ones, 0 * ones, ones, no, ones[0], no[0], no[0], np.inf * ones[0])  # type: ignore[arg-type]
 
 
 def differences(traced: bool, function: Callable[[Array], Array], x: Array, axes: Array) -> tuple[Array, Array]:
@@ -76,17 +84,27 @@ class _Pass(NamedTuple):
     scalings: Any  # passes along the coordinates, which only look for the length of each step
     passes: Any
     done: Any
+    sides: Any  # of a corner, that have been tried
+    centre: Float[Array, " k"]
 
 
 def measure(
     traced: bool, gradient: Callable[[Array], Array], point: Point, logarithmic: np.ndarray, unit: Array
 ) -> Curvature:
     """`unit` is the change in the objective that counts like one of log-likelihood."""
-    xp, (x, _, grad) = namespace(point) if not traced else jax.numpy, point
+    xp, x = namespace(point) if not traced else jax.numpy, point.x
+    sizes = xp.where(logarithmic, 1, xp.maximum(xp.abs(x), 1))
+    first_axes = xp.diag(_FIRST_STEP() * sizes)
+
+    def aside(axes: Array, sides: Any) -> Array:
+        anywhere = xp.sin(sides * np.arange(2, len(x) + 2) ** 2).astype(x.dtype)  # no direction that a model favours
+        return x + anywhere * xp.minimum(_ASIDE() * xp.diag(axes), _FARTHEST_ASIDE * sizes)
 
     def another(last: _Pass) -> _Pass:
         axes, scaling = last.axes, last.passes == 0
-        ahead, behind = differences(traced, gradient, x, axes)
+        centre = xp.where(scaling, aside(axes, last.sides), last.centre)
+        rows = stacked(traced, gradient, centre + xp.concatenate([axes.T, -axes.T, 0 * x[None]]))
+        ahead, behind, grad = rows[: len(x)], rows[len(x) : -1], rows[-1]
         finite = xp.isfinite(ahead + behind).all(1)
         first, second = (
             xp.where(finite[:, None], rows, 0) @ axes for rows in ((ahead - behind) / 2, ahead + behind - 2 * grad)
@@ -100,24 +118,31 @@ def measure(
         start = Curvature(axes, grad @ axes, xp.diag(first), 0 * own, own, levelling, scale, finite.all())
 
         stretch = _stretch(start, xp.abs(start.energies), 0 * own, finite, logarithmic)
-        rescale = scaling & (last.scalings + 1 < _SCALINGS) & ~(finite & (stretch < 100) & (stretch > 0.03)).all()
+        scaled, moved = finite & (stretch < 100) & (stretch > 0.03), last.sides > 0
+        rescale = scaling & (last.scalings + 1 < _SCALINGS) & (~scaled.all() | (moved & (last.scalings == 0)))
+        lopsided = _lopsided(start, xp.diag(second), scaled)
         found, errors, bends = _conjugated(traced, start, first, second)
+        found = found._replace(corner=xp.where(scaling, moved & ~lopsided, last.curvature.corner))
         size = xp.maximum(xp.abs(found.energies), found.doubts / 2)
         onward = _stretch(found, size, bends, finite, logarithmic)
-        sound = (errors < _ACCURATE() * size) & (onward < 100) & (xp.abs(start.energies) < 1e3 * size)
+        sound = (errors < ACCURATE() * size) & (onward < 100) & (xp.abs(start.energies) < 1e3 * size)
         flat = xp.abs(found.energies) <= _TRUSTED * found.doubts
         settled = finite & (levelling | xp.where(flat, last.passes + 1 >= _GIVE_UP, sound))
-        return select(
-            rescale,
-            _Pass(found, axes * stretch, last.scalings + 1, last.passes, False),
-            _Pass(
-                found, found.axes * onward, last.scalings, last.passes + 1, settled.all() | (last.passes + 1 >= _PASSES)
-            ),
-        )
+        now, passes = last._replace(curvature=found, centre=centre), last.passes + 1
+        later = now._replace(axes=found.axes * onward, passes=passes, done=settled.all() | (passes >= _PASSES))
+        elsewhere = now._replace(axes=first_axes, scalings=0, sides=last.sides + 1)
+        later = select(scaling & lopsided & (last.sides < _SIDES), elsewhere, later)
+        return select(rescale, now._replace(axes=axes * stretch, scalings=last.scalings + 1), later)
 
-    steps = _FIRST_STEP() * xp.where(logarithmic, 1, xp.maximum(xp.abs(x), 1))
-    start = _Pass(Curvature.blank(x), xp.diag(steps), 0, 0, ~xp.isfinite(point.value))
-    return repeat(traced, lambda last: xp.logical_not(last.done), another, start).curvature
+    start = _Pass(Curvature.blank(x), first_axes, 0, 0, ~xp.isfinite(point.value), 0, x)
+    end = repeat(traced, lambda last: xp.logical_not(last.done), another, start)
+    return end.curvature._replace(slopes=xp.where(end.sides > 0, point.grad @ end.curvature.axes, end.curvature.slopes))
+
+
+def _lopsided(at: Curvature, second: Float[Array, " k"], scaled: Bool[Array, " k"]) -> Bool[Array, ""]:
+    """Whether a step of the right length, along which the objective is not flat, meets a corner."""
+    sizes = abs(at.energies)
+    return (scaled & (sizes > 1e-4 * _AIM() * at.unit) & (abs(second) > _LOPSIDED * sizes)).any()
 
 
 def _stretch(at: Curvature, energies: Array, bends: Array, finite: Array, logarithmic: np.ndarray) -> Array:
@@ -126,7 +151,7 @@ def _stretch(at: Curvature, energies: Array, bends: Array, finite: Array, logari
     aim = _AIM() * at.unit
     squared = aim / xp.maximum(energies, 1e-8 * aim)
     least = xp.minimum(100 * _FAINT() * at.unit / xp.maximum(energies, tiny), squared)
-    squared = xp.clip(_ACCURATE() / 10 * energies / xp.maximum(bends, tiny) + (energies == 0) * squared, least, squared)
+    squared = xp.clip(ACCURATE() / 10 * energies / xp.maximum(bends, tiny) + (energies == 0) * squared, least, squared)
     squared = xp.minimum(squared, aim / xp.maximum(ROUNDING() * xp.abs(at.own) @ at.axes**2, tiny))
     longest = _LONGEST_LOG_STEP / xp.maximum(xp.abs(at.axes * logarithmic[:, None]).max(0), tiny)
     return xp.where(finite, xp.minimum(xp.sqrt(squared), longest), 1e-2)
@@ -143,7 +168,7 @@ def _conjugated(traced: bool, start: Curvature, first: Array, second: Array) -> 
     floor = _FAINT() * start.unit + ROUNDING() / 4 * xp.abs(start.own) @ start.axes**2 + _AIM() * xp.abs(start.energies)
 
     def eliminate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        j, H, mixing, inverses, doubts, bends = carry
+        j, H, mixing, inverses, doubts, bends, most = carry
         third = second[j] @ mixing
         bend, drift = third**2 @ inverses / 2, xp.abs((third * (start.slopes @ mixing)) @ inverses)
         doubt = bend + drift + noise[j] + xp.abs(second[j, j]) + floor[j]
@@ -152,11 +177,11 @@ def _conjugated(traced: bool, start: Curvature, first: Array, second: Array) -> 
         shares = xp.where(here, 0, H[j] * inverse)
         H = xp.where(trusted & (here[:, None] != here), 0, H - xp.outer(shares, xp.where(here, 0, H[j])))
         rows = (xp.where(here, *pair) for pair in ((xp.abs(inverse), inverses), (doubt, doubts), (bend, bends)))
-        return j + 1, H, mixing - xp.outer(mixing[:, j], shares), *rows
+        return j + 1, H, mixing - xp.outer(mixing[:, j], shares), *rows, xp.maximum(most, drift * xp.abs(inverse))
 
     zeros, H = 0 * start.own, xp.where(apart, 0, first + first.T) / 2
-    carry = (0, H, xp.eye(len(H), dtype=H.dtype), zeros, zeros, zeros)
-    _, H, mixing, inverses, doubts, bends = repeat(traced, lambda carry: carry[0] < len(index), eliminate, carry)
+    carry = (0, H, xp.eye(len(H), dtype=H.dtype), zeros, zeros, zeros, zeros[0])
+    _, H, mixing, inverses, doubts, bends, drift = repeat(traced, lambda now: now[0] < len(index), eliminate, carry)
 
     # Two axes without curvature of their own may have one in common, as x y has at zero. Their difference shows it.
     flat = (inverses == 0) & ~start.levelling
@@ -164,6 +189,6 @@ def _conjugated(traced: bool, start: Curvature, first: Array, second: Array) -> 
     pair = xp.where((xp.abs(coupling) == xp.abs(coupling).max()) & (xp.abs(coupling) > 10), xp.sign(coupling), 0)
     turn = xp.eye(len(H), dtype=H.dtype) - pair * xp.sqrt(doubts / doubts[:, None])
     mixing, energies = mixing @ turn, xp.diag(turn.T @ H @ turn)
-    doubts = xp.where(start.levelling, _ACCURATE() * xp.abs(energies) + xp.finfo(H.dtype).tiny, doubts)
+    doubts = xp.where(start.levelling, ACCURATE() * xp.abs(energies) + xp.finfo(H.dtype).tiny, doubts)
     found = start._replace(axes=start.axes @ mixing, slopes=start.slopes @ mixing, energies=energies, doubts=doubts)
-    return found, bends + noise, bends
+    return found._replace(drift=drift), bends + noise, bends

@@ -106,7 +106,7 @@ def finished(result: Fit, build: Any, first: Filter, records: list[Record], opti
     """With its `build` and its notes, and reviewed. `first` is the filter at the start."""
     diffuse = sum(_diffuse_states(first, record) for record in records)
     result = replaced(result, _build=Packed(build), _diffuse=diffuse)
-    result = replaced(result, _remarks=options.remarks, _candidates=options.candidates)
+    result = replaced(result, _remarks=options.remarks + result._remarks, _candidates=options.candidates)
     if options.earlier:
         result = replaced(result, steps=on_device(np.asarray(result.steps) + np.int32(options.earlier)))
     return result if is_traced(result) else reviewed(result, first, records)

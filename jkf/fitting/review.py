@@ -20,10 +20,14 @@ from jkf.runtime.control import tracing
 from jkf.runtime.labels import Labels, attach
 from jkf.runtime.packed import replaced
 from jkf.runtime.record import Record, spacing
-from jkf.runtime.warn import warn, withheld
+from jkf.runtime.warn import NonFiniteWarning, warn, withheld
 
 _LONG_GAP = 3  # missing samples in the diffuse start, from which the bias may reach a few parts in the record's length
 _OUTSIDE = 1 + 1e-3  # a root this near the unit circle is as good as its twin
+_FINITE_RUN = (
+    "The filter itself stays finite there. Look at the prior or objective, if you gave one, and for a function whose "
+    "slope is not finite, such as sqrt or log at zero. That counts even at a sample whose y is missing."
+)
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -35,7 +39,8 @@ def reviewed(fit: Fit, first: Filter, records: list[Record]) -> Fit:
     model = None
     space: Any = fit._space
     if int(fit._stop) != Stop.CONVERGED:
-        warn(f"The fit has {fit.message}.", ConvergenceWarning)
+        causes = _at_a_bad_start(fit, records) if int(fit._stop) == Stop.BAD_START else ""
+        warn(f"The fit has {fit.message}. {causes}".strip(), ConvergenceWarning)
     if int(fit._stop) not in (Stop.INVALID, Stop.BAD_START):
         model = None if fit._records else fit.model
 
@@ -47,7 +52,8 @@ def reviewed(fit: Fit, first: Filter, records: list[Record]) -> Fit:
         for remark in fit._remarks:
             warn(f"In this fit, {remark}")
         if needs_review(chosen):
-            _run_all(filter_for, records)
+            for category, message in _warnings_of(filter_for, records).items():
+                warn(message, category)
     for constraint, leaf in zip(space.constraints, space.parts(fit.params), strict=True):
         if not isinstance(constraint, Free):
             attach(leaf, True)  # so that a fit which is given this estimate can say that its constraint is gone
@@ -58,19 +64,25 @@ def reviewed(fit: Fit, first: Filter, records: list[Record]) -> Fit:
     return fit
 
 
-def _run_all(filter_for: Callable[[int], Filter], records: list[Record]) -> None:
-    """Run every record for its warnings, and give each kind once."""
-    if len(records) == 1:
-        run(filter_for(0), records[0])
-        return
+def _warnings_of(filter_for: Callable[[int], Filter], records: list[Record]) -> dict[type[Warning], str]:
+    """Run every record, and keep the first warning of each kind."""
     firsts: dict[type[Warning], str] = {}
     for i, record in enumerate(records):
         with withheld() as caught:
             run(filter_for(i), record)
         for warning in caught:
-            firsts.setdefault(type(warning), f"{warning} This is in record {i}.")
-    for category, message in firsts.items():
+            firsts.setdefault(type(warning), str(warning) + f" This is in record {i}." * (len(records) > 1))
+    return firsts
+
+
+def _at_a_bad_start(fit: Fit, records: list[Record]) -> str:
+    """What a run there shows. Other warnings, such as of a coarse solver, are given as they are."""
+    models = fit.models if fit._records else [fit.model] * len(records)
+    found = _warnings_of(lambda i: as_filter(models[i]), records)
+    cause = found.pop(NonFiniteWarning, _FINITE_RUN)
+    for category, message in found.items():
         warn(message, category)
+    return cause
 
 
 def review_jobs(first: Filter, records: list[Record]) -> list[Job]:

@@ -40,7 +40,7 @@ def _slopes(settings: Settings, primals: tuple[Objective, Array], tangents: tupl
 def _followed(objective: Objective, solution: Solution) -> tuple[Array, Array, Array]:
     """Each Newton step from the minimum makes one more derivative exact. A bound or a ridge holds its coordinates.
 
-    A point that is no minimum has no such derivatives, and gets NaN.
+    A point that is no minimum, or is on a corner, has no such derivatives, and gets NaN.
     """
     at = solution.curvature
 
@@ -51,5 +51,5 @@ def _followed(objective: Objective, solution: Solution) -> tuple[Array, Array, A
 
     theta, values = jax.lax.scan(newton, solution.theta, length=2)
     ahead, behind = differences(True, lambda x: objective.evaluate(x)[1], theta, at.axes)
-    valid = jnp.where(solution.stop == int(Stop.CONVERGED), 1, jnp.nan)
+    valid = jnp.where((solution.stop == int(Stop.CONVERGED)) & ~at.corner, 1, jnp.nan)
     return valid * theta, valid * values[1], valid * (ahead - behind) @ at.axes / 2

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jkf.core.algebra import all_finite
 from jkf.core.tolerances import Tolerance
-from jkf.fitting.curvature import Curvature, measure
+from jkf.fitting.curvature import ACCURATE, Curvature, measure
 from jkf.fitting.gauss_newton import Descent, Quadratic, descend
 from jkf.fitting.goal import unit_of
 from jkf.fitting.lbfgs import lbfgs
@@ -132,7 +132,6 @@ class Solver:
             point, stop, steps = self._descend(last, xp.where(judging, 1, budget), enough, bar)
             steps, unit = best.steps + xp.where(judging, 0, steps), self.unit(point.value)
             margin = 100 * NEGLIGIBLE() * unit
-            gained = point.value < best.value - margin / 10
 
             def partly(x: Array) -> Point:
                 there = self.evaluate(self._placed(point.x, x))
@@ -141,6 +140,7 @@ class Solver:
             part = Point(point.x[measured], xp.where(point.value < enough, np.nan, point.value), point.grad[measured])
             at = measure(self.traced, lambda x: partly(x).grad, part, logarithmic[measured], unit)
             verdict = judge(self.traced, partly, part, at, logarithmic[measured], unit)
+            gained = point.value < best.value - xp.where(at.corner, close_enough(unit), margin / 10)
             # Where most of the curvature is unknown, a fresh search has to find nothing more.
             ended = (stop == int(Stop.CONVERGED)) | (stop == int(Stop.STALLED))
             stationary = at.decrement() < margin if self.whole else ~gained
@@ -148,10 +148,14 @@ class Solver:
             cut_short = (stop == int(Stop.STEP_LIMIT)) & (steps < max_steps)  # by the round's budget alone
             stop = first_stop((converged, Stop.CONVERGED), (ended | cut_short, Stop.STALLED), (True, stop))
 
-            shares = xp.where(converged & stationary & self.whole, at.slopes * at.inverses(), 0)  # a last Newton step
+            polish = converged & stationary & self.whole & ~at.corner
+            shares = xp.where(polish, at.slopes * at.inverses(), 0)  # a last Newton step
             last_step = at.axes @ shares
             x, value = self._placed(point.x, part.x - last_step), point.value - at.slopes @ shares / 2
             restless = xp.abs(last_step * logarithmic[measured]).max() > _AT_REST()
+            # In a bent valley that step changes the curvature itself. Only rounding keeps this from shrinking.
+            at = at._replace(drift=xp.where(polish, at.drift, np.inf))
+            restless |= (at.drift > ACCURATE()) & (at.drift < best.curvature.drift / 2)
             found = Solution(x, value, stop, steps, at, verdict.on_bound)
             kept = (last.number == 0) | (point.value <= best.value + margin)
 
@@ -216,7 +220,7 @@ def informed(found: Descent, order: Any, logarithmic: Any, unit: Array) -> Solut
     at, back = found.at.curvature(logarithmic[order], unit), xp.argsort(order)
     axes, steps = at.axes[:, back], xp.asarray(found.steps, np.int32)
     scatter = tuple(axes.T @ part.dense() @ axes for part in found.at.scatter)
-    at = Curvature._make([axes[back], *(part[back] for part in at[1:6]), at.unit, at.finite])
+    at = Curvature._make([axes[back], *(part[back] for part in at[1:6]), *at[6:]])
     return Solution(found.point, found.at.value, found.stop, steps, at, at.levelling, scatter)
 
 

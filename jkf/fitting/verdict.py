@@ -23,6 +23,7 @@ LONGEST_LOG_STEP = 3.0
 """A longer step could leap over the minimum, onto the plateau near a bound."""
 
 _CLOSE = 1e-3  # of log-likelihood, which is 0.045 standard errors
+_CLOSE_AT_A_CORNER = 0.125  # half a standard error: the slope on one side of a corner does not vanish
 _NOTICED = Tolerance(0.28)  # the change at which a walk from a bound has left the plateau
 _UNMOVED = Tolerance(0.6)  # a Newton step too short to matter, for an objective that reaches zero and so has no unit
 _STRAIGHT = 1.5  # slope over rise: 1 where the objective presses on a bound, and 2 where it only happens to rest there
@@ -60,7 +61,8 @@ def judge(
     index, noticed = np.arange(len(point.x)), _NOTICED() * at.unit
     newton = at.whitening() @ (point.grad @ at.whitening())
     unmoved = (xp.abs(newton) < _UNMOVED() * xp.maximum(xp.abs(point.x), 1)).all()
-    close = at.finite & ((at.decrement() < close_enough(unit)) | unmoved)
+    enough = xp.maximum(close_enough(unit), at.corner * _CLOSE_AT_A_CORNER * unit)
+    close = at.finite & ((at.decrement() < enough) | unmoved)
     hidden = (~at.curved & ~at.levelling).any()  # A direction may be flat only because a bound has switched it off.
 
     def examine(carry: tuple[Any, ...]) -> tuple[Any, ...]:

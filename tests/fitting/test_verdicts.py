@@ -1,5 +1,7 @@
 """What a fit says of itself must not depend on the start, the units, the optimiser or the Hessian."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -226,3 +228,60 @@ def test_ctrl_c_stops_a_search_at_once(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         jkf.fit(diffuse_level, start(), FLOW, progress=True)
     assert calls == [0]
+
+
+@pytest.mark.parametrize("transform", [lambda fit: fit, pytest.param(jax.jit, marks=pytest.mark.slow)])
+def test_on_a_corner_the_errors_are_those_of_the_curvature_beside_it(transform):
+    """The mean of 100 values of variance one, and a Laplace prior that pins it to 0.5 from 0.505."""
+
+    def fitted(y):
+        return jkf.fit(lambda p: local_level(0.0, 1.0, C=0.0, d=p), 2.0, y, prior=lambda p: -4 * jnp.abs(p - 0.5))
+
+    y = np.random.default_rng(0).normal(size=100)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fit = transform(fitted)(y - y.mean() + 0.505)
+    assert (bool(fit.converged), fit.unidentified) == (True, [])
+    close([fit.params, fit.stderr], [0.5, 0.1], 1e-6)
+    assert ["a corner" in str(warning.message) for warning in caught] == [True] * (transform is not jax.jit)
+
+
+@pytest.mark.filterwarnings("ignore:In this fit, the objective has a corner")
+def test_a_limit_in_f_leaves_every_parameter_its_error():
+    def build(p):
+        def f(x, u, t):
+            return p[0] * jnp.clip(x, -p[2], p[2]) + p[1] * u
+
+        return jkf.NonlinearModel(f=f, h=lambda x, u, t: x, Q=0.01, R=0.01, initial=jkf.Gaussian(0.0, 1.0))
+
+    hessian, corners = jax.jit(jax.hessian(lambda p, y, u: -jkf.log_likelihood(build(p), y, u))), 0
+    for seed in range(8):
+        u = np.random.default_rng(seed).normal(size=300)
+        y = jkf.simulate(build(np.array([0.8, 0.5, 1.0])), jax.random.key(seed), 300, u=u).y
+        fit = jkf.fit(build, np.array([0.5, 0.5, 0.9]), y, u)
+        corners += (corner := "a corner" in repr(fit))
+        # The two sides of a corner differ by one sample's share of the curvature.
+        exact = np.diag(np.linalg.inv(hessian(fit.params, y, u))) ** 0.5
+        np.testing.assert_allclose(fit.stderr, exact, rtol=0.1 if corner else 1e-4)
+    assert 0 < corners < 8
+
+
+@pytest.mark.parametrize("bend", [0.1, 1.0, 10.0])
+@pytest.mark.parametrize("first", [-1.2, 0.3, 2.0])
+def test_the_errors_in_a_bent_valley_are_those_at_its_lowest_point(bend, first):
+    def valley(p):
+        return -((100 * (p[1] - bend * p[0] ** 2)) ** 2 + (p[0] - 1) ** 2) / 2
+
+    fit = jkf.fit(lambda _: local_level(), np.array([first, 1.0]), FLOW[:5] / 1e3, prior=valley)
+    np.testing.assert_allclose(fit.stderr, [1, (4 * bend**2 + 1e-4) ** 0.5], rtol=1e-4)
+
+
+def test_a_bad_start_says_what_a_run_there_shows():
+    y, t, known = FLOW[:20] / 1e3, np.arange(20.0), {"Q": 1.0, "R": 1.0, "initial": jkf.Gaussian(0.5, 1.0)}
+
+    def stiff(p):
+        return jkf.ContinuousNonlinearModel(f=lambda x, u, t: -p * x, h=lambda x, u, t: jnp.arcsin(x), **known)
+
+    with pytest.warns(jkf.StepSizeWarning), pytest.warns(jkf.ConvergenceWarning, match="non-finite at step"):
+        jkf.fit(stiff, 100.0, y, t=t)
+    with pytest.warns(jkf.ConvergenceWarning, match="stays finite.*slope"):
+        jkf.fit(lambda p: local_level(jnp.sqrt(p)), 0.0, y)
