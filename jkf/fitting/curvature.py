@@ -122,7 +122,7 @@ def measure(
         rescale = scaling & (last.scalings + 1 < _SCALINGS) & (~scaled.all() | (moved & (last.scalings == 0)))
         lopsided = _lopsided(start, xp.diag(second), scaled)
         found, errors, bends = _conjugated(traced, start, first, second)
-        found = found._replace(corner=xp.where(scaling, moved & ~lopsided, last.curvature.corner))
+        found = found._replace(corner=xp.where(scaling, moved & ~lopsided & finite.all(), last.curvature.corner))
         size = xp.maximum(xp.abs(found.energies), found.doubts / 2)
         onward = _stretch(found, size, bends, finite, logarithmic)
         sound = (errors < ACCURATE() * size) & (onward < 100) & (xp.abs(start.energies) < 1e3 * size)

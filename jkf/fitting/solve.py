@@ -149,9 +149,9 @@ class Solver:
             stop = first_stop((converged, Stop.CONVERGED), (ended | cut_short, Stop.STALLED), (True, stop))
 
             polish = converged & stationary & self.whole & ~at.corner
-            shares = xp.where(polish, at.slopes * at.inverses(), 0)  # a last Newton step
-            last_step = at.axes @ shares
-            x, value = self._placed(point.x, part.x - last_step), point.value - at.slopes @ shares / 2
+            shares = at.slopes * at.inverses()  # a last Newton step
+            last_step, gain = xp.where(polish, at.axes @ shares, 0), xp.where(polish, at.slopes @ shares / 2, 0)
+            x, value = self._placed(point.x, part.x - last_step), point.value - gain
             restless = xp.abs(last_step * logarithmic[measured]).max() > _AT_REST()
             # In a bent valley that step changes the curvature itself. Only rounding keeps this from shrinking.
             at = at._replace(drift=xp.where(polish, at.drift, np.inf))

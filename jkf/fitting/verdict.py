@@ -61,6 +61,8 @@ def judge(
     index, noticed = np.arange(len(point.x)), _NOTICED() * at.unit
     newton = at.whitening() @ (point.grad @ at.whitening())
     unmoved = (xp.abs(newton) < _UNMOVED() * xp.maximum(xp.abs(point.x), 1)).all()
+    # The step is as short where a run is chaotic. There no curvature holds, or it promises more than the objective has.
+    unmoved &= at.curved.any() & (at.decrement() < xp.maximum(100 * xp.abs(point.value), 1))
     enough = xp.maximum(close_enough(unit), at.corner * _CLOSE_AT_A_CORNER * unit)
     close = at.finite & ((at.decrement() < enough) | unmoved)
     hidden = (~at.curved & ~at.levelling).any()  # A direction may be flat only because a bound has switched it off.

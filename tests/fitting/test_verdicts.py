@@ -285,3 +285,14 @@ def test_a_bad_start_says_what_a_run_there_shows():
         jkf.fit(stiff, 100.0, y, t=t)
     with pytest.warns(jkf.ConvergenceWarning, match="stays finite.*slope"):
         jkf.fit(lambda p: local_level(jnp.sqrt(p)), 0.0, y)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("height", [1e-3, 1e280])
+def test_a_point_on_a_ripple_that_no_step_resolves_is_kept_and_is_no_minimum(height):
+    """Such is the objective of a chaotic run. At the greater height its differences overflow."""
+    for first in np.linspace(0.1, 0.9, 9):
+        ripple = {"prior": lambda p: height * jnp.sin(1e20 * p), "max_steps": 1}
+        fit = jkf.fit(lambda _: local_level(), first, FLOW[:5] / 1e3, **ripple)
+        assert not fit.converged
+        close(fit.params, first)

@@ -145,12 +145,12 @@ def test_a_second_thread_compiles_nothing_that_the_fit_does_not_use_and_repeats_
     jax.clear_caches()
     with compilations() as names, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = jkf.fit(lambda k: swinging(k, solver=jkf.RungeKutta(1)), jkf.Positive(400.0), y, u, t, max_steps=1)
+        fit = jkf.fit(lambda k: swinging(k, solver=jkf.RungeKutta(1)), jkf.Positive(20.0), y, u, t, max_steps=1)
     assert [str(warning.message)[:15] for warning in caught] == ["The fit has not", "The Runge-Kutta"]
     for kernel in ("retraced", "_pulled", "_direction", "_entries", "scanned", "_halved"):
         assert names.count(kernel) == 1
     assert "jkf compiles" not in [thread.name for thread in threading.enumerate()]
-    close(fit.params, 400)
+    close(fit.params, 20)
 
 
 def test_records_of_many_lengths_share_compiled_code():
