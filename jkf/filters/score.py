@@ -23,6 +23,8 @@ from jkf.models.linear import LinearModel
 from jkf.runtime.blocks import MOST_KEPT, blank_rows, row_at, with_row
 from jkf.runtime.record import Record
 
+_CALM = 0.01  # the change of an output's variance in a step whose closed loop is near the steady one
+
 
 def has_score(filter: Any, steps: int) -> bool:
     if not is_invariant(filter):
@@ -95,22 +97,24 @@ def _gains(system: System, P: Array, y: Array, length: Any) -> tuple[tuple[Gain,
     complete_from = jax.lax.while_loop(lambda k: (k > 0) & ~jnp.isnan(row_at(y, k - 1)).any(), lambda k: k - 1, length)
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        k, P, gains, (_, memory), largest, doubtful = carry
+        k, P, gains, (_, memory), before, largest, doubtful = carry
         seen, terms = ~jnp.isnan(row_at(y, k)), system.terms(diagonal(P))
         gain, pivots, _ = gain_at(system, P, seen)
+        # A wide covariance is forgotten in a few steps, long before the gain settles. So only calm steps count.
+        memory = jnp.where((jnp.abs(pivots - before) < _CALM * jnp.abs(pivots)).all(), memory, jnp.eye(len(P)))
         later = jnp.where(k >= complete_from, dot(gain.closed_loop(system), memory), memory)
         gains = with_row(gains, (gain, log_density(0, jnp.log(pivots).sum(), seen.sum())), k)
         # A variance may also be all that rounding has left of an earlier one.
         doubtful |= seen & jnp.isfinite(terms) & ~(jnp.abs(pivots) > WELL_POSED() * terms + CERTAIN() * largest)
-        return k + 1, joseph(system, gain), gains, (memory, later), jnp.maximum(largest, terms), doubtful
+        return k + 1, joseph(system, gain), gains, (memory, later), pivots, jnp.maximum(largest, terms), doubtful
 
     def going(carry: tuple[Any, ...]) -> Bool[Array, ""]:
         return (carry[0] < length) & ~(jnp.abs(carry[3][0]).max() < FORGOTTEN())
 
     p, n = system.C.shape
     blank = blank_rows((Gain(P, system.R, jnp.zeros(p), system.C), jnp.zeros(())), len(y))
-    start = (jnp.zeros_like(length), P, blank, (jnp.eye(n),) * 2, jnp.zeros(p), jnp.zeros(p, bool))
-    count, _, gains, _, _, doubtful = jax.lax.while_loop(going, step, start)
+    start = (jnp.zeros_like(length), P, blank, (jnp.eye(n),) * 2, jnp.zeros(p), jnp.zeros(p), jnp.zeros(p, bool))
+    count, _, gains, *_, doubtful = jax.lax.while_loop(going, step, start)
     return gains, count - 1, ~doubtful.any()
 
 

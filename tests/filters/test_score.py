@@ -77,3 +77,27 @@ def test_a_vague_start_and_many_outputs_keep_their_digits(n, p):
 def test_it_declines_a_variance_that_is_only_rounding():
     model = jkf.LinearModel(A=np.eye(2), C=[0.3, 0.7], Q=0.0, R=0.0, initial=jkf.Gaussian([0, 0], [1.1, 2.3]))
     assert not SCORE(model, jkf.Record(np.ones(5)))[2]
+
+
+SLOW = {
+    "level": (np.eye(1), [1.0], [1e-4]),
+    "trend": (np.array([[1.0, 1], [0, 1]]), [1.0, 0], [1e-3, 1e-7]),
+    "line": (np.array([[1.0, 1], [0, 1]]), [1.0, 0], [0.0, 0]),
+    "season": (np.roll(np.eye(4), 1, 0), [1.0, 0, 0, 0], [1e-3] * 4),
+}
+
+
+@pytest.mark.parametrize("kind", SLOW)
+@pytest.mark.parametrize("steps", [300, 6000])
+def test_a_wide_start_is_forgotten_long_before_the_gain_settles(kind, steps):
+    A, C, Q = SLOW[kind]
+    y = 0.1 * np.random.default_rng(0).normal(size=steps)
+    for width in (1e-6, 1.0, 1e4, 1e6, 1e8):
+        model = jkf.LinearModel(A=A, C=C, Q=Q, R=0.01, initial=jkf.Gaussian(np.zeros(len(A)), width))
+        expected = jkf.KalmanFilter(model, square_root=True).run(y).log_likelihood
+        value, slopes, trusted = SCORE(model, jkf.Record(y))
+        plain = PLAIN(model, y)
+        assert trusted
+        # The covariance form loses the digits by which the start is wider than the noise.
+        np.testing.assert_allclose([value, plain[0]], expected, rtol=0, atol=1e-8 + 1e-12 * width)
+        np.testing.assert_allclose(slopes._R, plain[1]._R, rtol=1e-8 + 1e-12 * width)
