@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jkf.core.tolerances import Tolerance
 from jkf.fitting import lbfgs
-from jkf.fitting.curvature import differences
+from jkf.fitting.curvature import Curvature, differences
 from jkf.fitting.goal import SQUARED, scatters
 from jkf.fitting.loop import Stop, first_stop
 from jkf.fitting.objectives import Objective
@@ -25,9 +26,14 @@ from jkf.runtime.control import namespace, stacked, tracing
 from jkf.runtime.packed import Packed, replaced
 from jkf.runtime.programs import hastily
 
+_TOO_ROUGH = Tolerance(0.14)  # the relative error of a curvature of which a fit warns: 1 % in float64
 _CORNER = (
     "the objective has a corner or a jump at the estimate, as a limit, a table or a gate can cause. Its curvature was "
     "measured beside that, and a slightly better point may lie near. A smooth function, such as tanh, avoids this."
+)
+_ROUGH = (
+    "the objective is rough near the estimate, so {}. Rounding does that, after a very wide initial covariance (use "
+    "'diffuse', or square_root=True) or with a large offset in the data (subtract it). So do jumps and a chaotic run."
 )
 
 
@@ -82,8 +88,8 @@ def best_fit(
         scatter = scatters((ahead - behind).T / 2, objective.window)
     solution = solution._replace(steps=solutions[0].steps.sum(), scatter=scatter)
     fit = assembled(space, leaves, solution, hessian, namespace(jacobian).asarray(jacobian).T, wanted)
-    if not is_traced(solution) and solution.curvature.corner:
-        fit = replaced(fit, _remarks=(_CORNER,))
+    if not is_traced(solution):
+        fit = replaced(fit, _remarks=_remarks(solution.curvature))
     observations = objective.batches.observed()
     return on_device(replaced(fit, start_costs=values, observations=observations, objective=objective.kind))
 
@@ -114,6 +120,15 @@ def assembled(
         free_parameters=space.size,
         objective="likelihood",
     )
+
+
+def _remarks(at: Curvature) -> tuple[str, ...]:
+    if at.corner:
+        return (_CORNER,)
+    if not at.roughness > _TOO_ROUGH():
+        return ()
+    off = f"the standard errors may be off by some {100 * at.roughness:.0f} %"
+    return (_ROUGH.format(off if at.roughness < 1 else "its curvature could not be measured"),)
 
 
 def _pick(items: list[Any], i: Any) -> Any:

@@ -1,11 +1,7 @@
-"""The curvature of an objective, by central differences of its exact gradient, so that nothing more is compiled.
+"""The curvature of an objective along conjugate steps, and how far it can be trusted.
 
-The steps are made conjugate and scaled by the curvature that the last pass found. Each direction is then measured
-at its own scale, and an ill-conditioned minimum keeps its digits. The same differences show how far a curvature
-can be trusted: along a ridge it is all due to the ridge's bend, or to the distance from its crest.
-
-A limit, a table or a gate puts corners and jumps into an objective, and a search tends to end on one. Differences
-across it say nothing, so the curvature is then measured beside it.
+Each direction has its own scale, so an ill-conditioned minimum keeps its digits. The differences that give a curvature
+also give its doubt: along a ridge it is all due to the ridge's bend, or to the distance from its crest.
 """
 
 from collections.abc import Callable
@@ -16,21 +12,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jkf.core.tolerances import ROUNDING, Tolerance
-from jkf.fitting.loop import Point
-from jkf.runtime.control import namespace, repeat, select, stacked
+from jkf.runtime.control import namespace, repeat, stacked
 
-_FIRST_STEP = Tolerance(0.31)  # balances the rounding of a central difference against its truncation
-_AIM = Tolerance(0.49)  # the curvature over one step, in units of log-likelihood: 0.0003 standard errors in float64
+AIM = Tolerance(0.49)  # the curvature over one step, in units of log-likelihood: 0.0003 standard errors in float64
 ACCURATE = Tolerance(0.28)  # the relative error of a curvature that needs no further pass
-_FAINT = Tolerance(0.9)  # a curvature over one step that the rounding of a long record's gradient could fake
-_RESOLVED = Tolerance(0.8)  # of a coordinate's square: what a step must change of it to keep some digits
-_LONGEST_LOG_STEP = 0.012  # over which the bend of an exponential costs a standard error less than 1e-4
+FAINT = Tolerance(0.9)  # a curvature over one step that the rounding of a long record's gradient could fake
 LEVELLING = 0.3  # towards a bound, the slope is half the curvature or more; at a minimum it is next to none
 _TRUSTED = 3  # times its doubt
-_LOPSIDED = 0.1  # the difference between the two sides of a step, beside their mean, which shows a corner
-_ASIDE = Tolerance(-0.14)  # steps from a corner: 100, or 0.03 standard errors, in float64
-_FARTHEST_ASIDE = 0.03  # of a coordinate, if the objective barely sees it
-_SCALINGS, _GIVE_UP, _PASSES, _SIDES = 3, 4, 6, 3
 
 
 class Curvature(NamedTuple):
@@ -46,11 +34,22 @@ class Curvature(NamedTuple):
     finite: Bool[Array, ""]
     corner: Any = np.False_  # whether the objective is smooth only beside the point, where these were measured
     drift: Any = np.inf  # the largest share by which a Newton step would change an energy
+    roughness: Any = 0.0  # of an uneven objective: the largest relative error of an energy; one if it has no digit
 
     @property
     def curved(self) -> Bool[Array, " k"]:
         """The axes along which the data fix the point."""
         return ~self.levelling & (self.energies > _TRUSTED * self.doubts)
+
+    @property
+    def flat(self) -> Bool[Array, " k"]:
+        """The axes whose curvature, of either sign, cannot be told from its error."""
+        return abs(self.energies) <= _TRUSTED * self.doubts
+
+    @property
+    def dead(self) -> Bool[Array, " k"]:
+        """The axes along which the objective does not change at all, as beyond a limit that the data never reach."""
+        return (self.energies == 0) & (self.slopes == 0)
 
     def whitening(self) -> Float[Array, "k k"]:
         """Coordinates in which the Hessian is the identity, up to signs."""
@@ -69,7 +68,8 @@ class Curvature(NamedTuple):
     @classmethod
     def blank(cls, like: Float[Array, " k"]) -> "Curvature":
         ones, no = np.ones(len(like), like.dtype), np.zeros(len(like), bool)
-        return cls(np.diag(ones), 0 * ones, ones, 0 * ones, ones, no, ones[0], no[0], no[0], np.inf * ones[0])  # type: ignore[arg-type]
+        scalars: Any = (ones[0], no[0], no[0], np.inf * ones[0], 0 * ones[0])
+        return cls(np.diag(ones), 0 * ones, ones, 0 * ones, ones, no, *scalars)  # type: ignore[arg-type]
 
 
 def differences(traced: bool, function: Callable[[Array], Array], x: Array, axes: Array) -> tuple[Array, Array]:
@@ -78,86 +78,7 @@ def differences(traced: bool, function: Callable[[Array], Array], x: Array, axes
     return values[: axes.shape[1]], values[axes.shape[1] :]
 
 
-class _Pass(NamedTuple):
-    curvature: Curvature
-    axes: Float[Array, "k k"]  # of the next pass
-    scalings: Any  # passes along the coordinates, which only look for the length of each step
-    passes: Any
-    done: Any
-    sides: Any  # of a corner, that have been tried
-    centre: Float[Array, " k"]
-
-
-def measure(
-    traced: bool, gradient: Callable[[Array], Array], point: Point, logarithmic: np.ndarray, unit: Array
-) -> Curvature:
-    """`unit` is the change in the objective that counts like one of log-likelihood."""
-    xp, x = namespace(point) if not traced else jax.numpy, point.x
-    sizes = xp.where(logarithmic, 1, xp.maximum(xp.abs(x), 1))
-    first_axes = xp.diag(_FIRST_STEP() * sizes)
-
-    def aside(axes: Array, sides: Any) -> Array:
-        anywhere = xp.sin(sides * np.arange(2, len(x) + 2) ** 2).astype(x.dtype)  # no direction that a model favours
-        return x + anywhere * xp.minimum(_ASIDE() * xp.diag(axes), _FARTHEST_ASIDE * sizes)
-
-    def another(last: _Pass) -> _Pass:
-        axes, scaling = last.axes, last.passes == 0
-        centre = xp.where(scaling, aside(axes, last.sides), last.centre)
-        rows = stacked(traced, gradient, centre + xp.concatenate([axes.T, -axes.T, 0 * x[None]]))
-        ahead, behind, grad = rows[: len(x)], rows[len(x) : -1], rows[-1]
-        finite = xp.isfinite(ahead + behind).all(1)
-        first, second = (
-            xp.where(finite[:, None], rows, 0) @ axes for rows in ((ahead - behind) / 2, ahead + behind - 2 * grad)
-        )
-
-        own = xp.where(scaling, xp.diag(first) / xp.where(scaling, xp.diag(axes), 1) ** 2, last.curvature.own)
-        levelling = logarithmic & (xp.abs(grad) > LEVELLING * xp.abs(own))
-        # A cost that reaches zero has no unit, and the steps must stay above the rounding of the point itself.
-        scale = xp.maximum(unit, _RESOLVED() * (xp.abs(own) * xp.where(logarithmic, 1, x**2)).max())
-        scale = xp.where(scale > 0, scale, 1)
-        start = Curvature(axes, grad @ axes, xp.diag(first), 0 * own, own, levelling, scale, finite.all())
-
-        stretch = _stretch(start, xp.abs(start.energies), 0 * own, finite, logarithmic)
-        scaled, moved = finite & (stretch < 100) & (stretch > 0.03), last.sides > 0
-        rescale = scaling & (last.scalings + 1 < _SCALINGS) & (~scaled.all() | (moved & (last.scalings == 0)))
-        lopsided = _lopsided(start, xp.diag(second), scaled)
-        found, errors, bends = _conjugated(traced, start, first, second)
-        found = found._replace(corner=xp.where(scaling, moved & ~lopsided & finite.all(), last.curvature.corner))
-        size = xp.maximum(xp.abs(found.energies), found.doubts / 2)
-        onward = _stretch(found, size, bends, finite, logarithmic)
-        sound = (errors < ACCURATE() * size) & (onward < 100) & (xp.abs(start.energies) < 1e3 * size)
-        flat = xp.abs(found.energies) <= _TRUSTED * found.doubts
-        settled = finite & (levelling | xp.where(flat, last.passes + 1 >= _GIVE_UP, sound))
-        now, passes = last._replace(curvature=found, centre=centre), last.passes + 1
-        later = now._replace(axes=found.axes * onward, passes=passes, done=settled.all() | (passes >= _PASSES))
-        elsewhere = now._replace(axes=first_axes, scalings=0, sides=last.sides + 1)
-        later = select(scaling & lopsided & (last.sides < _SIDES), elsewhere, later)
-        return select(rescale, now._replace(axes=axes * stretch, scalings=last.scalings + 1), later)
-
-    start = _Pass(Curvature.blank(x), first_axes, 0, 0, ~xp.isfinite(point.value), 0, x)
-    end = repeat(traced, lambda last: xp.logical_not(last.done), another, start)
-    return end.curvature._replace(slopes=xp.where(end.sides > 0, point.grad @ end.curvature.axes, end.curvature.slopes))
-
-
-def _lopsided(at: Curvature, second: Float[Array, " k"], scaled: Bool[Array, " k"]) -> Bool[Array, ""]:
-    """Whether a step of the right length, along which the objective is not flat, meets a corner."""
-    sizes = abs(at.energies)
-    return (scaled & (sizes > 1e-4 * _AIM() * at.unit) & (abs(second) > _LOPSIDED * sizes)).any()
-
-
-def _stretch(at: Curvature, energies: Array, bends: Array, finite: Array, logarithmic: np.ndarray) -> Array:
-    """By how much each step should grow: to the aim, but not so far that it bends or leaves the parabola."""
-    xp, tiny = namespace(at, energies), np.finfo(at.axes.dtype).tiny
-    aim = _AIM() * at.unit
-    squared = aim / xp.maximum(energies, 1e-8 * aim)
-    least = xp.minimum(100 * _FAINT() * at.unit / xp.maximum(energies, tiny), squared)
-    squared = xp.clip(ACCURATE() / 10 * energies / xp.maximum(bends, tiny) + (energies == 0) * squared, least, squared)
-    squared = xp.minimum(squared, aim / xp.maximum(ROUNDING() * xp.abs(at.own) @ at.axes**2, tiny))
-    longest = _LONGEST_LOG_STEP / xp.maximum(xp.abs(at.axes * logarithmic[:, None]).max(0), tiny)
-    return xp.where(finite, xp.minimum(xp.sqrt(squared), longest), 1e-2)
-
-
-def _conjugated(traced: bool, start: Curvature, first: Array, second: Array) -> tuple[Curvature, Array, Array]:
+def conjugated(traced: bool, start: Curvature, first: Array, second: Array) -> tuple[Curvature, Array, Array]:
     """Eliminate along each axis whose curvature exceeds its doubt. Also returns the errors, and of those the bends.
 
     Row `j` of `first` and `second` holds the differences of the gradient over step `j`, along every step.
@@ -165,7 +86,7 @@ def _conjugated(traced: bool, start: Curvature, first: Array, second: Array) -> 
     xp, index = jax.numpy if traced else np, np.arange(len(first))
     apart = (start.levelling[:, None] | start.levelling) & (index[:, None] != index)
     noise = xp.where(apart, 0, xp.abs(first - first.T)).max(1)
-    floor = _FAINT() * start.unit + ROUNDING() / 4 * xp.abs(start.own) @ start.axes**2 + _AIM() * xp.abs(start.energies)
+    floor = FAINT() * start.unit + ROUNDING() / 4 * xp.abs(start.own) @ start.axes**2 + AIM() * xp.abs(start.energies)
 
     def eliminate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         j, H, mixing, inverses, doubts, bends, most = carry

@@ -15,12 +15,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jkf.core.algebra import all_finite
 from jkf.core.tolerances import Tolerance
-from jkf.fitting.curvature import ACCURATE, Curvature, measure
+from jkf.fitting.curvature import ACCURATE, Curvature
 from jkf.fitting.gauss_newton import Descent, Quadratic, descend
 from jkf.fitting.goal import unit_of
 from jkf.fitting.lbfgs import lbfgs
 from jkf.fitting.loop import Point, Stop, first_stop, guarded, minimise
 from jkf.fitting.objectives import Objective
+from jkf.fitting.probing import measure
 from jkf.fitting.verdict import LONGEST_LOG_STEP, NEGLIGIBLE, close_enough, judge
 from jkf.runtime.control import namespace, repeat, select, unfused
 from jkf.runtime.programs import Program, call
@@ -138,7 +139,7 @@ class Solver:
                 return Point(x, there.value, there.grad[measured] + 0 * there.value)  # NaN if the value is
 
             part = Point(point.x[measured], xp.where(point.value < enough, np.nan, point.value), point.grad[measured])
-            at = measure(self.traced, lambda x: partly(x).grad, part, logarithmic[measured], unit)
+            at = measure(self.traced, partly, part, logarithmic[measured], unit)
             verdict = judge(self.traced, partly, part, at, logarithmic[measured], unit)
             gained = point.value < best.value - xp.where(at.corner, close_enough(unit), margin / 10)
             # Where most of the curvature is unknown, a fresh search has to find nothing more.

@@ -29,6 +29,7 @@ _UNMOVED = Tolerance(0.6)  # a Newton step too short to matter, for an objective
 _STRAIGHT = 1.5  # slope over rise: 1 where the objective presses on a bound, and 2 where it only happens to rest there
 _STEEPER = 2
 _FIRST_STRIDE = 0.03  # of a coordinate
+_FARTHEST = 4  # times a coordinate, for a walk that finds no slope
 _STRIDES = 60
 
 
@@ -60,25 +61,29 @@ def judge(
     xp: Any = jnp if traced else np
     index, noticed = np.arange(len(point.x)), _NOTICED() * at.unit
     newton = at.whitening() @ (point.grad @ at.whitening())
-    unmoved = (xp.abs(newton) < _UNMOVED() * xp.maximum(xp.abs(point.x), 1)).all()
+    sizes = xp.maximum(xp.abs(point.x), 1)
+    unmoved = (xp.abs(newton) < _UNMOVED() * sizes).all()
     # The step is as short where a run is chaotic. There no curvature holds, or it promises more than the objective has.
     unmoved &= at.curved.any() & (at.decrement() < xp.maximum(100 * xp.abs(point.value), 1))
     enough = xp.maximum(close_enough(unit), at.corner * _CLOSE_AT_A_CORNER * unit)
-    close = at.finite & ((at.decrement() < enough) | unmoved)
+    close = at.finite & ((at.decrement() < enough) | unmoved) & (at.roughness < 1)
     hidden = (~at.curved & ~at.levelling).any()  # A direction may be flat only because a bound has switched it off.
 
     def examine(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        j, lowest, lead, on_bound, walled = carry
-        bound = at.levelling[j]
+        turn, lowest, lead, on_bound, walled = carry
+        j, returning = turn // 2, turn % 2 == 1
+        bound, dead = at.levelling[j], at.dead[j]
 
         def stride(walk: _Walk) -> _Walk:
             there = evaluate(walk.point.x + walk.step)
             finite, rise = xp.isfinite(there.value) & xp.isfinite(there.grad).all(), there.value - point.value
             falling = finite & (there.grad @ walk.step < 0) & (rise < noticed)
-            onward = falling | (finite & bound & (xp.abs(rise) < noticed))
+            level = finite & dead & (there.value < walk.point.value + noticed)
+            near = (xp.abs(there.x - point.x) < _FARTHEST * sizes).all()
+            onward = falling | (finite & bound & (xp.abs(rise) < noticed)) | (level & near)
             # A slope that has steepened shows the edge of a plateau, so a stride that leaps the valley is taken back.
             steepened = walk.point.grad @ walk.step < _STEEPER * xp.minimum(point.grad @ walk.step, 0)
-            back = ~onward & ~bound & steepened & (walk.lowest.value > point.value - noticed)
+            back = ~onward & ~bound & (steepened | (dead & ~level)) & (walk.lowest.value > point.value - noticed)
             longer = 2 * walk.step / xp.maximum(2 * xp.abs(walk.step * logarithmic).max() / LONGEST_LOG_STEP, 1)
             return _Walk(
                 select(finite & ~back, there, walk.point),
@@ -91,14 +96,14 @@ def judge(
 
         # Near a bound the slope and the curvature both grow inwards, so their signs show where that is.
         inwards = xp.where(point.grad[j] * at.own[j] < 0, -1, 1) * LONGEST_LOG_STEP * (index == j) / 2
-        downhill = xp.where(at.slopes[j] > 0, -1, 1) * at.axes[:, j]
-        size = (xp.abs(downhill) / xp.maximum(xp.abs(point.x), 1)).max() / _FIRST_STRIDE
+        downhill = xp.where((at.slopes[j] > 0) | returning, -1, 1) * at.axes[:, j]
+        size = (xp.abs(downhill) / sizes).max() / _FIRST_STRIDE
         step = xp.where(bound, inwards, downhill / xp.maximum(size, 1)).astype(point.x.dtype)
         end = repeat(traced, lambda walk: walk.going, stride, _Walk(point, step, lowest, 0, ~at.curved[j], False))
         rise, here = end.point.value - point.value, bound & (index == j)
         loose = (rise >= noticed) & (hidden | (xp.abs(end.point.grad[j]) > _STRAIGHT * rise))
         return (
-            j + 1,
+            turn + 2 - (dead | returning),  # Without a slope to follow, the walk goes both ways.
             end.lowest,
             xp.where(here & loose, end.point.x, lead),
             on_bound & ~(here & (end.strides > _STRIDES)),
@@ -106,7 +111,7 @@ def judge(
         )
 
     start = (0, point, point.x, at.levelling, np.False_)
-    _, lowest, lead, on_bound, walled = repeat(traced, lambda carry: close & (carry[0] < len(index)), examine, start)
+    _, lowest, lead, on_bound, walled = repeat(traced, lambda now: close & (now[0] < 2 * len(index)), examine, start)
     better = lowest.value < point.value - noticed / 2
     return Verdict(
         close & ~better & ~walled, on_bound, xp.where(better, lowest.x, lead), better, (lead != point.x).any()
