@@ -169,10 +169,12 @@ def _slopes(primals: tuple[Belief, Affine, Array], tangents: tuple[Belief, Affin
 
     seen = dot(C, dP)
     dV = dot(seen, C.T) + dR  # without the share of dC, which the posterior expresses better
-    unexplained = seen.T + dot(P, dC.T) - dot(K, dV)
+    # As in Joseph's form, I − KC acts on one side after the other. Multiplied out, a wide P would cancel all digits.
+    half, turned = dP - dot(K, seen), dot(P, dC.T)
+    unexplained = dot(half, C.T) + turned - dot(K, dR)
     moved = dz - dot(dC, shift)
     d_mean = change.mean + dot(unexplained, w) + dot(K, moved)
-    d_cov = dP - symmetric(dot(2 * unexplained + dot(K, dV), K.T))
+    d_cov = symmetric(half - dot(unexplained + turned, K.T))
     d_log_likelihood = ((outer(w, w) - precision) * dV).sum() / 2 - dot(w, moved) - (K.T * dC).sum()
     d_gain = dot(unexplained, precision) - dot(K, dot(dC, K))
     d_precision = -symmetric(dot(precision, dot(dV, precision) + 2 * dot(dC, K)))

@@ -97,6 +97,24 @@ def test_gradient_across_gaps(y):
     assert np.isfinite(jax.hessian(log_likelihood)(1.0))
 
 
+@pytest.mark.parametrize("gap", [50, 80, 100, 120])
+def test_the_gradient_after_a_gap_that_leaves_a_variance_far_above_the_noise(gap):
+    y = np.random.default_rng(0).normal(size=300)
+    y[100 : 100 + gap] = NAN
+
+    def by_hand(a):
+        mean, P, total = 0, 1, 0
+        for value in y:
+            if not np.isnan(value):
+                total -= (np.log(P + 1) + (value - mean) ** 2 / (P + 1)) / 2
+                mean, P = (mean + P * value) / (P + 1), P / (P + 1)
+            mean, P = a * mean, a * a * P + 1
+        return total
+
+    slope = jax.grad(lambda a: jkf.log_likelihood(local_level(A=a), y))(1.2)
+    np.testing.assert_allclose(slope, by_hand(1.2 + 1e-30j).imag * 1e30, rtol=1e-6)
+
+
 @pytest.mark.parametrize("square_root", [False, True])
 def test_singular_covariances_have_finite_and_correct_gradients(square_root):
     y = np.array([0.0, 0.3, NAN, 1.5, 2.0, 3.1])
