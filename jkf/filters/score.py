@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from jkf.core.algebra import as_matrix, decorrelation, diagonal, dot, reciprocal
 from jkf.core.invariant import WELL_POSED, Gain, System, covariance_back, gain_at, joseph, mean_back, start_back
-from jkf.core.tolerances import CERTAIN, HALF_THE_DIGITS
+from jkf.core.tolerances import CERTAIN, HALF_THE_DIGITS, ROUNDING
 from jkf.core.update import log_density
 from jkf.filters.settled import FORGOTTEN, is_invariant
 from jkf.models.initial import Diffuse
@@ -23,11 +23,12 @@ from jkf.models.linear import LinearModel
 from jkf.runtime.blocks import MOST_KEPT, blank_rows, row_at, with_row
 from jkf.runtime.record import Record
 
+_SUMMED = 1e-3  # the rounding of its plain sums, which allows some 500 samples in float32
 _CALM = 0.01  # the change of an output's variance in a step whose closed loop is near the steady one
 
 
 def has_score(filter: Any, steps: int) -> bool:
-    if not is_invariant(filter):
+    if not is_invariant(filter) or steps * ROUNDING() > _SUMMED:
         return False
     (p, n), initial = filter.model.C.shape, filter.model.initial
     means = 1 + (len(initial.states) if isinstance(initial, Diffuse) else 0)
@@ -67,7 +68,7 @@ def score(model: LinearModel, record: Record) -> tuple[Float[Array, ""], LinearM
         (r, value, slopes), (gain, peak, _, u) = carry, at(k := length - i - 1)
         x, e = (part if mixing is None else dot(mixing, part) for part in row_at(states, k))
         earlier, share = mean_back(system, gain, x, e, u, r)
-        return earlier, value + peak - dot(e[0] ** 2, gain.weights) / 2, jax.tree.map(jnp.add, slopes, share)
+        return earlier, value + (peak - dot(e[0] ** 2, gain.weights) / 2), jax.tree.map(jnp.add, slopes, share)
 
     nothing = jax.tree.map(jnp.zeros_like, (start, mean[0], system))
     r, value, slopes = jax.lax.fori_loop(0, length, backward, nothing)

@@ -126,7 +126,7 @@ def _passes(
         start = unmixed(seen, axes, own)
         aim, energies = AIM() * start.unit * longer**2, xp.abs(start.energies)
 
-        missed, leapt = seen.overshoot(_PLAIN * unit + FAINT() * start.unit)
+        missed, leapt = seen.overshoot(_PLAIN * unit + FAINT() * (start.unit + 10 * xp.abs(point.value)))
         shorter = xp.minimum(xp.sqrt(aim / xp.where(leapt, xp.abs(seen.rises), aim)), _BACK)
         room, usable = xp.where(leapt, xp.sqrt(shorter), last.room), seen.finite & ~leapt
 

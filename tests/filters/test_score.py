@@ -101,3 +101,21 @@ def test_a_wide_start_is_forgotten_long_before_the_gain_settles(kind, steps):
         # The covariance form loses the digits by which the start is wider than the noise.
         np.testing.assert_allclose([value, plain[0]], expected, rtol=0, atol=1e-8 + 1e-12 * width)
         np.testing.assert_allclose(slopes._R, plain[1]._R, rtol=1e-8 + 1e-12 * width)
+
+
+@pytest.mark.filterwarnings("ignore:This fit runs in float32")
+@pytest.mark.parametrize("steps", [250, 4000])
+def test_in_float32_a_long_record_goes_through_the_filter(steps):
+    w, v = np.random.default_rng(0).normal(size=(2, steps))
+    y = 0.3 * w.cumsum() + v
+
+    def fitted():
+        return jkf.fit(lambda p: local_level(*p, initial="diffuse"), jkf.Positive([0.3, 0.5]), y)
+
+    expected = np.asarray((fit := fitted()).stderr), float(fit.log_likelihood)
+    with jax.enable_x64(False):
+        assert has_score(jkf.KalmanFilter(local_level()), steps) == (steps < 512)
+        fit = fitted()
+        assert "Warning" not in repr(fit)
+        np.testing.assert_allclose(np.asarray(fit.stderr), expected[0], rtol=0.01)
+        np.testing.assert_allclose(float(fit.log_likelihood), expected[1], rtol=1e-5)
