@@ -28,7 +28,17 @@ _ASIDE = Tolerance(-0.14)  # steps from a corner, and in a coarse step: 100, or 
 _FARTHEST_ASIDE = 0.03  # of a coordinate, if the objective barely sees it
 _PLAIN = 0.1  # of log-likelihood: a change of the value that no rounding explains
 _BACK = 0.01  # the most that is kept of a step that went too far
-_SCALINGS, _GIVE_UP, _PASSES, _SIDES = 3, 4, 6, 3
+_TOO_SHORT = 100  # the stretch that a step lacks when rounding may have taken the digits of its difference
+_TOO_LONG = 0.03  # the stretch that a step needs when it may have left the parabola
+_NEARLY_FLAT = 1e-4  # of the aim: a curvature too faint for its two sides to show a corner
+_CRAMPED = 100  # times less than the aim: the curvature over a step that a jump has kept short
+_CANCELLING = 1e3  # times its remainder: a curvature that loses too many digits when it is made conjugate
+_LEAST_ENERGY = 1e-8  # of the aim, so that a step along a flat grows by a bounded factor in one pass
+_AUDIBLE = 100  # times a faint curvature: what a step must keep, however much it bends
+_SCALINGS = 3  # passes along the coordinates; twice as many while a step leaps
+_GIVE_UP = 4  # conjugate passes, after which an axis without curvature counts as flat
+_PASSES = 6  # conjugate passes in all
+_SIDES = 3  # points that are tried beside a corner
 
 
 class _Differences(NamedTuple):
@@ -134,12 +144,12 @@ def _passes(
             return xp.where(usable, xp.minimum(stretch, room), shorter)
 
         stretch = limited(_stretch(start, aim, energies, 0 * own, logarithmic))
-        scaled = usable & (stretch < 100) & (stretch > 0.03)
+        scaled = usable & (stretch < _TOO_SHORT) & (stretch > _TOO_LONG)
         rescale = ~scaled.all() | (moved & (last.scalings == 0))
         rescale &= scaling & (last.scalings + 1 < _SCALINGS * (1 + leapt.any()))
-        telling = scaled & (energies > 1e-4 * aim)  # of the right length, and not along a flat
+        telling = scaled & (energies > _NEARLY_FLAT * aim)  # of the right length, and not along a flat
         # A jump beside the point hems a step in: it still leaps, or it is too short to measure anything.
-        cramped = (room < np.inf) & (energies < AIM() * unit / 100)
+        cramped = (room < np.inf) & (energies < AIM() * unit / _CRAMPED)
         hemmed = (leapt | cramped) & ~start.dead & (xp.diag(axes) < xp.diag(first_axes))
         cornered = (hemmed | (telling & seen.lopsided())).any()
         uneven = last.uneven | coarse | (scaling & seen.uneven(telling & ~start.levelling))
@@ -154,7 +164,7 @@ def _passes(
             roughness=xp.where(uneven & ~found.levelling & ~(found.dead & usable), shares, 0).max(),
         )
         onward = limited(_stretch(found, aim, size, xp.where(coarse, 0, bends), logarithmic))
-        sound = (errors + missed < ACCURATE() * size) & (onward < 100) & (energies < 1e3 * size)
+        sound = (errors + missed < ACCURATE() * size) & (onward < _TOO_SHORT) & (energies < _CANCELLING * size)
         settled = usable & (found.levelling | xp.where(found.flat, last.passes + 1 >= _GIVE_UP, sound))
 
         now, passes = last._replace(curvature=found, centre=centre, uneven=uneven), last.passes + 1
@@ -174,8 +184,8 @@ def _passes(
 def _stretch(at: Curvature, aim: Array, energies: Array, bends: Array, logarithmic: np.ndarray) -> Array:
     """By how much each step should grow: to the aim, but not so far that it bends or leaves the parabola."""
     xp, tiny = namespace(at, energies), np.finfo(at.axes.dtype).tiny
-    squared = aim / xp.maximum(energies, 1e-8 * aim)
-    least = xp.minimum(100 * FAINT() * at.unit / xp.maximum(energies, tiny), squared)
+    squared = aim / xp.maximum(energies, _LEAST_ENERGY * aim)
+    least = xp.minimum(_AUDIBLE * FAINT() * at.unit / xp.maximum(energies, tiny), squared)
     squared = xp.clip(ACCURATE() / 10 * energies / xp.maximum(bends, tiny) + (energies == 0) * squared, least, squared)
     squared = xp.minimum(squared, aim / xp.maximum(ROUNDING() * xp.abs(at.own) @ at.axes**2, tiny))
     longest = _LONGEST_LOG_STEP / xp.maximum(xp.abs(at.axes * logarithmic[:, None]).max(0), tiny)
