@@ -7,7 +7,7 @@ have settled.
 A diffuse start adds rows to the mean (de Jong, 1991), and is solved for once, from the whole record.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jkf.core.algebra import as_matrix, decorrelation, diagonal, dot, reciprocal
 from jkf.core.invariant import WELL_POSED, Gain, System, covariance_back, gain_at, joseph, mean_back, start_back
 from jkf.core.tolerances import CERTAIN, HALF_THE_DIGITS, ROUNDING
 from jkf.core.update import log_density
-from jkf.filters.settled import FORGOTTEN, is_invariant
+from jkf.filters.settled import forgotten, is_invariant
 from jkf.models.initial import Diffuse
 from jkf.models.linear import LinearModel
 from jkf.runtime.blocks import MOST_KEPT, blank_rows, row_at, with_row
@@ -90,6 +90,17 @@ def _harmless_spread(system: System, X: Float[Array, "n m"]) -> Float[Array, "n 
     return as_matrix(X.sum(1) * reciprocal(information, information > 0), len(A))
 
 
+class _Recursion(NamedTuple):
+    k: Array
+    P: Float[Array, "n n"]
+    gains: tuple[Gain, Array]
+    memory: Float[Array, "n n"]  # of the start, in the covariance that gave the last gain
+    next_memory: Float[Array, "n n"]  # and in `P`
+    pivots: Float[Array, " p"]  # of the last gain
+    largest: Float[Array, " p"]  # of the terms of any variance so far
+    doubtful: Bool[Array, " p"]
+
+
 def _gains(system: System, P: Array, y: Array, length: Any) -> tuple[tuple[Gain, Array], Array, Array]:
     """Each step's gain and peak up to the one that holds from there on, its number, and whether all kept their digits.
 
@@ -97,8 +108,8 @@ def _gains(system: System, P: Array, y: Array, length: Any) -> tuple[tuple[Gain,
     """
     complete_from = jax.lax.while_loop(lambda k: (k > 0) & ~jnp.isnan(row_at(y, k - 1)).any(), lambda k: k - 1, length)
 
-    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        k, P, gains, (_, memory), before, largest, doubtful = carry
+    def step(carry: _Recursion) -> _Recursion:
+        k, P, gains, _, memory, before, largest, doubtful = carry
         seen, terms = ~jnp.isnan(row_at(y, k)), system.terms(diagonal(P))
         gain, pivots, _ = gain_at(system, P, seen)
         # A wide covariance is forgotten in a few steps, long before the gain settles. So only calm steps count.
@@ -107,16 +118,15 @@ def _gains(system: System, P: Array, y: Array, length: Any) -> tuple[tuple[Gain,
         gains = with_row(gains, (gain, log_density(0, jnp.log(pivots).sum(), seen.sum())), k)
         # A variance may also be all that rounding has left of an earlier one.
         doubtful |= seen & jnp.isfinite(terms) & ~(jnp.abs(pivots) > WELL_POSED() * terms + CERTAIN() * largest)
-        return k + 1, joseph(system, gain), gains, (memory, later), pivots, jnp.maximum(largest, terms), doubtful
-
-    def going(carry: tuple[Any, ...]) -> Bool[Array, ""]:
-        return (carry[0] < length) & ~(jnp.abs(carry[3][0]).max() < FORGOTTEN())
+        largest = jnp.maximum(largest, terms)
+        return _Recursion(k + 1, joseph(system, gain), gains, memory, later, pivots, largest, doubtful)
 
     p, n = system.C.shape
     blank = blank_rows((Gain(P, system.R, jnp.zeros(p), system.C), jnp.zeros(())), len(y))
-    start = (jnp.zeros_like(length), P, blank, (jnp.eye(n),) * 2, jnp.zeros(p), jnp.zeros(p), jnp.zeros(p, bool))
-    count, _, gains, *_, doubtful = jax.lax.while_loop(going, step, start)
-    return gains, count - 1, ~doubtful.any()
+    whole, zeros = jnp.eye(n), jnp.zeros(p)
+    start = _Recursion(jnp.zeros_like(length), P, blank, whole, whole, zeros, zeros, jnp.zeros(p, bool))
+    end = jax.lax.while_loop(lambda now: (now.k < length) & ~forgotten(now.memory), step, start)
+    return end.gains, end.k - 1, ~end.doubtful.any()
 
 
 def _covariances_back(system: System, gains: Gain, last: Array, length: Any, slopes: System) -> tuple[Array, System]:
@@ -128,7 +138,7 @@ def _covariances_back(system: System, gains: Gain, last: Array, length: Any, slo
         gain = row_at(gains, jnp.minimum(k, last))
         earlier, share = covariance_back(system, gain, N)
         # Once N has settled too, one step stands for all down to the first that has the steady gain.
-        count = jnp.where((jnp.abs(memory).max() < FORGOTTEN()) & (k > last), k - last + 1, 1)
+        count = jnp.where(forgotten(memory) & (k > last), k - last + 1, 1)
         slopes = jax.tree.map(lambda total, part: total + count * part, slopes, share)
         return left - count, earlier, dot(memory, gain.closed_loop(system)), slopes
 

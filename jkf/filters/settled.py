@@ -21,7 +21,7 @@ from jkf.models.matrices import input_term
 from jkf.runtime.blocks import BLOCK
 from jkf.runtime.record import Sample
 
-FORGOTTEN = Tolerance(0.6)  # The start acts on the covariance through the square of what is left of it.
+_FORGOTTEN = Tolerance(0.6)  # The start acts on the covariance through the square of what is left of it.
 
 Term = Callable[[Sample, Any], Float[Array, ""]]
 """One step's share of an objective, from its sample and its estimate."""
@@ -73,8 +73,8 @@ def with_shortcut(model: LinearModel, state: Any, full_block: Block, term: Term)
             decay = _power(model.A - dot(gains.predictor_gain, model.C))
             return dot(decay, by_first), jnp.where(carry.calm, dot(decay, by_last), by_last)
 
-        later = jax.lax.cond(_forgotten(carry.memory), lambda: (by_first, by_last), remembered)
-        settled = _forgotten((by_first, later[1])) & _at_rest(model, gains)
+        later = jax.lax.cond(forgotten(carry.memory), lambda: (by_first, by_last), remembered)
+        settled = forgotten(jnp.stack((by_first, later[1]))) & _at_rest(model, gains)
         state, value, terms = jax.lax.cond(
             (complete & settled) | ~active.any(),
             lambda: _steady(model, gains, state, samples, active, term),
@@ -86,8 +86,9 @@ def with_shortcut(model: LinearModel, state: Any, full_block: Block, term: Term)
     return Settling(state, fresh, jnp.zeros((), bool)), block
 
 
-def _forgotten(memory: Any) -> Bool[Array, ""]:
-    return jnp.abs(jnp.stack(memory)).max() < FORGOTTEN()
+def forgotten(memory: Float[Array, "... n n"]) -> Bool[Array, ""]:
+    """Whether a product of closed loops has left nothing of the state that it began with."""
+    return jnp.abs(memory).max() < _FORGOTTEN()
 
 
 def _power(F: Float[Array, "n n"]) -> Float[Array, "n n"]:
