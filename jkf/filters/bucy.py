@@ -37,6 +37,7 @@ from jkf.models.differential import (
     identity_transition,
     pad_run,
 )
+from jkf.models.fitted import model_in
 from jkf.models.solvers import RungeKutta, Solver, checked_solver, predict_with_halved_steps, warn_if_coarse
 from jkf.models.varying import entries
 from jkf.runtime.data.arrays import check_definite
@@ -82,6 +83,7 @@ class KalmanBucyFilter(Filter[BucyState, Estimate]):
     solver: Solver
 
     def __init__(self, model: Model, *, steady: bool = False, solver: Solver | None = None):
+        model = model_in(model)
         if not isinstance(model, ContinuousLinearModel | ContinuousNonlinearModel):
             raise TypeError(f"model must be a continuous-time model, but is a {type(model).__name__}.")
         if callable(model.R):

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 from jkf.core.algebra import sandwich
 from jkf.core.riccati import RiccatiMap, continuous_lyapunov, newton_root
 from jkf.models.continuous import ContinuousLinearModel
+from jkf.models.fitted import model_in
 from jkf.models.varying import check_constant
 from jkf.runtime.data.arrays import Numbers, check_definite, device, finite, refuse, shape_error
 from jkf.runtime.data.dates import as_seconds
@@ -23,6 +24,7 @@ def riccati(model: ContinuousLinearModel, t: Numbers) -> Float[Array, "*T n n"]:
     Returns:
         `P` at those times.
     """
+    model = model_in(model)
     if not isinstance(model, ContinuousLinearModel):
         raise TypeError(f"model must be a ContinuousLinearModel, but is a {type(model).__name__}.")
     check_constant(model, "closed-form covariance")

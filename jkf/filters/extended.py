@@ -52,7 +52,7 @@ class ExtendedKalmanFilter(GaussianFilter):
         self.one_phase = bool(one_phase)
         self.second_order = bool(second_order)
         self.iterations = whole("iterations", iterations, 1)
-        self.nominal = None if nominal is None else vector("nominal", nominal, model.states, "state", varying=True)
+        self.nominal = None if nominal is None else vector("nominal", nominal, self.model.states, "state", varying=True)
         if [self.one_phase, self.second_order, self.iterations > 1, nominal is not None].count(True) > 1:
             raise ValueError("one_phase, iterations, second_order and nominal each say how to linearise: choose one.")
 

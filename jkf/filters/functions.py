@@ -22,6 +22,7 @@ from jkf.filters.smoothing.draws import draw_path
 from jkf.filters.smoothing.smoother import Smoothed, smooth_record
 from jkf.filters.state import FilterState, kalman_state
 from jkf.models.base import Model, checked_outputs
+from jkf.models.fitted import Fitted, model_in
 from jkf.models.simulation import Simulation, draw_record
 from jkf.models.varying import check_reach
 from jkf.runtime.data.arrays import Numbers, device, random_key, whole
@@ -36,7 +37,7 @@ def filter(model: Model | Filter, y: Numbers, u: Numbers = None, t: Numbers = No
     """Estimate each state from the samples up to it.
 
     Args:
-        model: a filter, or a model. A linear model gets `KalmanFilter`, and any other `ExtendedKalmanFilter`.
+        model: a filter, a model or a fit. A linear model gets `KalmanFilter`, and any other `ExtendedKalmanFilter`.
         y: the outputs, `(T,)` or `(T, p)`, with NaN for a missing value. Or a `Record`, or a list of records.
         u: the inputs, `(T,)` or `(T, m)`.
         t: the times, `(T,)`, which a continuous-time model needs.
@@ -172,7 +173,8 @@ def simulate(
 
 
 def as_filter(model: Model | Filter) -> Filter:
-    """The filter itself, or a model's default filter."""
+    """The filter itself, or the default filter of a model or of a fit's model."""
+    model = model_in(model)
     if isinstance(model, Filter):
         return model
     nonlinear = isinstance(model, Model) and not model.linear
@@ -182,6 +184,8 @@ def as_filter(model: Model | Filter) -> Filter:
 def pair_with_records(model: Any, y: Any, u: Numbers, t: Numbers) -> list[tuple[Filter, Record]]:
     """Each record among a public function's arguments, with its filter. Time-varying matrices must cover each."""
     records = list_records(y, u, t) if holds_records(y) or isinstance(y, Record) else [None]
+    if isinstance(model, Fitted):
+        model = model._models_for(len(records))
     models = list(model) if isinstance(model, list | tuple) else [model] * len(records)
     if len(models) != len(records):
         raise ValueError(f"model lists {len(models)} models for {len(records)} record(s). Give one, or one for each.")

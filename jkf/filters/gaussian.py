@@ -29,6 +29,7 @@ from jkf.filters.gate import outliers
 from jkf.filters.rounding import sees_several_states, span_too_much, variances_of, warn_of_lost_digits
 from jkf.filters.state import Correction, Estimate, FilterState
 from jkf.models.base import Model, checked_outputs, innovation
+from jkf.models.fitted import model_in
 from jkf.runtime.data.arrays import Numbers, device, finite, positive, refuse, shape_error
 from jkf.runtime.data.record import Record, Sample, one_sample
 from jkf.runtime.jit.modules import in_precision, replaced
@@ -44,6 +45,7 @@ class GaussianFilter(Filter[FilterState, Estimate]):
     dof: Float[Array, "*p"] | None
 
     def __init__(self, model: Model, square_root: bool = False, *, gate: Numbers = None, dof: Numbers = None):
+        model = model_in(model)
         if not isinstance(model, Model):
             raise TypeError(f"model must be a jkf model, such as a LinearModel, but is a {type(model).__name__}.")
         self.model = model

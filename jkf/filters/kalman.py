@@ -22,5 +22,5 @@ class KalmanFilter(GaussianFilter):
 
     def __init__(self, model: Model, square_root: bool = False, *, gate: Numbers = None, dof: Numbers = None):
         super().__init__(model, square_root, gate=gate, dof=dof)
-        if not model.linear:
+        if not self.model.linear:
             raise TypeError("model is nonlinear: use ExtendedKalmanFilter or UnscentedKalmanFilter.")

@@ -13,6 +13,7 @@ from jkf.core.update import Update, condition
 from jkf.filters.continuous_riccati import steady_covariance
 from jkf.models.base import Model
 from jkf.models.continuous import ContinuousLinearModel
+from jkf.models.fitted import model_in
 from jkf.models.linear import LinearModel
 from jkf.models.varying import check_constant
 from jkf.runtime.data.arrays import check_definite
@@ -80,6 +81,7 @@ def steady_state(model: Model) -> SteadyState:
     References:
         Hewer (1971) in discrete time, and Kleinman (1968) in continuous time.
     """
+    model = model_in(model)
     if not isinstance(model, LinearModel | ContinuousLinearModel):
         raise TypeError(f"model must be a linear model to have a steady state, but is a {type(model).__name__}.")
     check_constant(model, "steady state")

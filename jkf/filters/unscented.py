@@ -64,8 +64,9 @@ class UnscentedKalmanFilter(GaussianFilter):
         self.alpha = positive("alpha", alpha)
         self.beta = number("beta", beta)
         self.kappa = number("kappa", kappa)
-        if not is_traced(kappa) and model.states and kappa <= -model.states:
-            raise ValueError(f"kappa is {kappa}, which leaves no sigma-point distance: keep it above -{model.states}.")
+        n = self.model.states
+        if not is_traced(kappa) and n and kappa <= -n:
+            raise ValueError(f"kappa is {kappa}, which leaves no sigma-point distance: keep it above -{n}.")
 
     def measurement(self, state: FilterState, sample: Sample) -> Affine:
         if self.model.linear:

@@ -11,6 +11,7 @@ from jkf.filters.base import Filter
 from jkf.filters.kalman import KalmanFilter
 from jkf.filters.rounding import check_estimator
 from jkf.filters.state import Estimate
+from jkf.models.fitted import model_in
 from jkf.models.linear import LinearModel
 from jkf.models.regression import RegressionModel
 from jkf.models.varying import at
@@ -46,6 +47,7 @@ class AdaptiveFilter(Filter):
     window: int = eqx.field(static=True)
 
     def __init__(self, model: LinearModel | RegressionModel, window: int):
+        model = model_in(model)
         if not isinstance(model, LinearModel | RegressionModel):
             raise TypeError(f"model must be a LinearModel or a RegressionModel, but is a {type(model).__name__}.")
         if "Q" in model.varying():
