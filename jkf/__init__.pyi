@@ -1,6 +1,7 @@
 from .analysis.comparison import compare as compare
 from .analysis.consistency import nees as nees
 from .analysis.consistency import nis as nis
+from .analysis.curve_plots import plot_curves as plot_curves
 from .analysis.diagnostics import diagnose as diagnose
 from .analysis.diagnostics import standardized_innovations as standardized_innovations
 from .analysis.monte_carlo import monte_carlo as monte_carlo
@@ -44,6 +45,10 @@ from .fitting.constraints import Positive as Positive
 from .fitting.constraints import Stable as Stable
 from .fitting.fit import fit as fit
 from .fitting.result import Fit as Fit
+from .identification.blocks.curves import PiecewiseLinear as PiecewiseLinear
+from .identification.blocks.structure import HammersteinWiener as HammersteinWiener
+from .identification.frequency.data import FrequencyData as FrequencyData
+from .identification.frequency.spectra import spectral_estimate as spectral_estimate
 from .identification.identify import identify as identify
 from .identification.nonlinear.nonlinearities import Network as Network
 from .identification.nonlinear.nonlinearities import PolynomialBasis as PolynomialBasis
@@ -52,6 +57,7 @@ from .identification.process.structure import Process as Process
 from .identification.state_space.structure import StateSpace as StateSpace
 from .identification.structural import Structural as Structural
 from .identification.structure import Structure as Structure
+from .identification.transfer_function.structure import TransferFunction as TransferFunction
 from .io.datasets import load_co2 as load_co2
 from .io.datasets import load_nile as load_nile
 from .io.saving import load_fit as load_fit
@@ -69,6 +75,7 @@ from .models.armax import armax_model as armax_model
 from .models.base import Model as Model
 from .models.continuous import ContinuousLinearModel as ContinuousLinearModel
 from .models.continuous import discretize as discretize
+from .models.conversion import to_continuous as to_continuous
 from .models.differential import ContinuousNonlinearModel as ContinuousNonlinearModel
 from .models.initial import Diffuse as Diffuse
 from .models.linear import LinearModel as LinearModel

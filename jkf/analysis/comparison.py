@@ -55,6 +55,12 @@ def records_of(fit: Any) -> list[Record]:
     return [] if context is None else context.records
 
 
+def response_of(fit: Any) -> Any:
+    """The `FrequencyData` of a fit to one that was made in this process. Any other has None."""
+    context = fit._remembered if isinstance(fit, Fit) else None
+    return None if context is None else context.response
+
+
 def _diffuse_correction(fits: list[Fit]) -> np.ndarray:
     """What to add to each log-likelihood, to leave out the samples that are diffuse for any of the fits."""
     if not any(fit._diffuse for fit in fits):

@@ -20,9 +20,10 @@ from jkf.models.base import Model
 from jkf.models.delayed import DelayedModel
 from jkf.models.functions import FunctionModel
 from jkf.models.matrices import MatrixModel
+from jkf.models.wrapping import Wrapper, innermost
 from jkf.runtime.data.arrays import device, float_type
 from jkf.runtime.data.labels import Labels, attached
-from jkf.runtime.data.record import Record, Sample
+from jkf.runtime.data.record import Record, Sample, elapsed
 from jkf.runtime.jit.compiling import compiled
 from jkf.runtime.jit.modules import replaced
 
@@ -43,6 +44,10 @@ def unknown_directions(model: Model) -> Float[np.ndarray, "n unknowns"] | None:
     That is its diffuse part, and for a model from `identify` also the part with a prior, which stands in for one.
     An output without noise gives the state exactly from its first samples, which leaves nothing to choose.
     """
+    if isinstance(model, Wrapper):  # The prior of a disturbance's states is that of a real noise.
+        prior = as_belief(model.prior())
+        unknown = (np.diag(prior.P) > 0) & (np.arange(model.states) < innermost(model).states)
+        return _with_diffuse(unknown, prior)
     if not isinstance(model, MatrixModel | FunctionModel):
         return None
     identified = (attached(model) or Labels()).identified
@@ -51,18 +56,21 @@ def unknown_directions(model: Model) -> Float[np.ndarray, "n unknowns"] | None:
     if not np.asarray(np.diagonal(model.R, axis1=-2, axis2=-1) if model.R.ndim > 1 else model.R).all():
         return None
     prior = as_belief(model.prior())
-    unknown = identified & (np.diag(prior.P) > 0)
+    return _with_diffuse(identified & (np.diag(prior.P) > 0), prior)
+
+
+def _with_diffuse(unknown: np.ndarray, prior: Belief) -> Float[np.ndarray, "n unknowns"] | None:
     if prior.diffuse is not None:
-        unknown |= np.asarray(prior.diffuse).any(1)
+        unknown = unknown | np.asarray(prior.diffuse).any(1)
     return np.eye(len(unknown))[:, unknown] if unknown.any() else None
 
 
 def count_samples_in_dead_time(model: Model, record: Record) -> int:
     """The first samples, which respond to inputs from before the record."""
-    if not isinstance(model, DelayedModel) or model.before is not None:
+    plant = innermost(model)
+    if not isinstance(plant, DelayedModel) or plant.before is not None:
         return 0
-    t = np.arange(len(record)) if record.t is None else np.asarray(record.t)
-    return int((t < t[0] + float(model.delay)).sum())
+    return int((elapsed(record) < np.max(np.asarray(plant.delay))).sum())
 
 
 def simulation(model: Model, record: Record, unknown: np.ndarray) -> Float[np.ndarray, "T p"]:
@@ -77,9 +85,8 @@ def simulation(model: Model, record: Record, unknown: np.ndarray) -> Float[np.nd
 def with_known_state(model: Model, record: Record, unknown: np.ndarray) -> Model:
     """The model, started from the state that makes the record's innovations most likely."""
     prior: Any = as_belief(model.prior())  # type: ignore[arg-type]
-    if count_samples_in_dead_time(
-        model, record
-    ):  # The state after the dead time is not the first one, and the filter finds it.
+    # The state after a dead time is not the first one, and the filter finds it.
+    if count_samples_in_dead_time(model, record):
         return model
     shift = _fit_initial_state(model, record, np.asarray(record.y), unknown, None)[0]
     return replaced(model, initial=Gaussian(np.asarray(prior.mean) + shift, prior.P))

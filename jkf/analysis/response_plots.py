@@ -1,21 +1,24 @@
 """Figures of a model's responses, and of its simulation beside a record."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from jaxtyping import Complex, Float
 
-from jkf.analysis.comparison import records_of
+from jkf.analysis.comparison import records_of, response_of
 from jkf.analysis.plots import draw_curve, figure_or_new
 from jkf.analysis.responses import attached_labels, frequency_response, step_response, system_of
 from jkf.analysis.scores import Score
-from jkf.fitting.result import Fit
-from jkf.identification.data.completion import interpolated
+from jkf.filters.times import unlike_spacing
+from jkf.identification.data.grid import on_even_grid
+from jkf.identification.data.records import Data
+from jkf.identification.frequency.data import FrequencyData
+from jkf.identification.frequency.spectra import estimate_response
 from jkf.likelihood.batches import as_records
+from jkf.models.fitted import model_in
 from jkf.models.transfer import Transfer
 from jkf.runtime.data.arrays import Numbers, shape_error
 from jkf.runtime.data.labels import Labels
-from jkf.runtime.data.record import Record, spacing
+from jkf.runtime.data.record import spacing
 
 _POINTS = 400
 _LINE_WIDTH = 1.4
@@ -33,9 +36,11 @@ def plot_bode(
     """Draw the magnitude and the phase from each input to each output, with a fit's confidence bands.
 
     Args:
-        model_or_fit, frequencies: as for `frequency_response`. By default the frequencies cover the model's poles.
-        record: a `Record` or a list of them whose spectral estimate is added, or `True` for the fit's own. Under
-            feedback that estimate is biased, where the fit is not.
+        model_or_fit, frequencies: as for `frequency_response`. By default the frequencies cover the model's poles,
+            or a measured response. `FrequencyData` in the place of a model is drawn alone.
+        record: what to add as dots: `FrequencyData` with its error bars, the spectral estimate of a `Record` or a
+            list of them, or with `True` that of the fit's own. Under feedback that estimate is biased, where the fit
+            is not. A fit to a frequency response gets that response, unless this is `False`.
         level: the probability that a band holds.
         label: for a legend.
         figure: a matplotlib figure; by default a new one. That of an earlier call gets this model laid over it.
@@ -43,100 +48,134 @@ def plot_bode(
     Returns:
         The figure.
     """
+    if isinstance(model_or_fit, FrequencyData):
+        if frequencies is not None or record is not None:
+            raise ValueError(
+                "frequencies and record go with a model. To draw one over this response, pass it as record."
+            )
+        labels = model_or_fit._source.labels
+        return _draw_bode(None, model_or_fit, labels, labels.timed, "u", level, label, figure)
     system, interval = system_of(model_or_fit)
-    timed = _has_time_unit(system, attached_labels(model_or_fit))
-    spectrum = _spectrum_to_draw(model_or_fit, record, timed, interval)
-    if frequencies is None:
-        frequencies = _default_frequencies(system, interval, spectrum)
+    labels = attached_labels(model_or_fit)
+    timed = _has_time_unit(system, labels)
+    measured = _spectrum_to_draw(model_or_fit, record, timed, interval)
+    if measured is not None and measured.value.shape[1:] != system.D.shape:
+        raise shape_error("record's response", measured.value.shape[1:], system.D.shape, "give the model's signals")
+    if frequencies is None and measured is not None and (measured is record or measured is response_of(model_or_fit)):
+        known = measured.frequencies[measured.frequencies > 0]
+        frequencies = np.union1d(known, np.geomspace(known[0], known[-1], _POINTS))
+    elif frequencies is None:
+        frequencies = _default_frequencies(system, interval, measured)
+    if measured is not None and system.continuous:
+        measured = _without_hold(measured)
     response = frequency_response(model_or_fit, frequencies)
-    f = np.asarray(response.frequencies)
-    _, outputs, inputs = response.value.shape
-    if response.stderr is not None:
-        magnitude_bands = np.array(response.magnitude_band(level))
-        phase_bands = np.degrees(response.phase_band(level))
+    return _draw_bode(response, measured, labels, timed, _cause(model_or_fit), level, label, figure)
 
+
+def _draw_bode(
+    response: Any, measured: Any, labels: Labels, timed: bool, cause: str, level: float, label: str | None, figure: Any
+) -> Any:
+    """Of a model's response, of a measured one, or of both."""
+    _, outputs, inputs = (response or measured).value.shape
     figure, axes = _grid(figure, 2 * outputs, inputs, 2.4 if outputs == 1 else 1.7)
     for i, j in np.ndindex(outputs, inputs):
         top, bottom = axes[2 * i : 2 * i + 2, j]
-        magnitude = response.magnitude[:, i, j]
-        phase = np.degrees(response.phase[:, i, j])
-        if spectrum is not None:
-            _draw_spectrum(top, bottom, spectrum.frequencies, spectrum.value[:, i, j], f, phase)
-        magnitude_band = phase_band = None
-        if response.stderr is not None:  # A band that is far wider than the curve would flatten it.
-            magnitude_band = magnitude_bands[..., i, j].clip(magnitude.min() / 10, magnitude.max() * 10)
-            phase_band = phase_bands[..., i, j].clip(phase.min() - 90, phase.max() + 90)
-        draw_curve(top, f, magnitude, magnitude_band, label or "model", _LINE_WIDTH)
-        draw_curve(bottom, f, phase, phase_band, label or "model", _LINE_WIDTH)
+        if measured is not None:
+            _draw_measured(top, bottom, measured, (i, j), response, level)
+        if response is not None:
+            _draw_response(top, bottom, response, (i, j), level, label or "model")
         top.set(xscale="log", yscale="log", ylabel="magnitude" if j == 0 else "")
         bottom.set(ylabel="phase (degrees)" if j == 0 else "")
-        _set_title(top, model_or_fit, i, j)
+        _set_title(top, labels, cause, i, j)
         axes[-1, j].set_xlabel(f"frequency (cycles per {'unit of t' if timed else 'sample'})")
-    if label or spectrum is not None:
+    if response is not None and (label or measured is not None):
         axes[0, 0].legend(fontsize="small")
     return figure
 
 
-class Spectrum(NamedTuple):
-    frequencies: Float[np.ndarray, " F"]
-    value: Complex[np.ndarray, "F p m"]
+def _draw_response(top: Any, bottom: Any, response: Any, ij: tuple[int, int], level: float, label: str) -> None:
+    channel = (..., *ij)
+    f = np.asarray(response.frequencies)
+    magnitude, phase = response.magnitude[channel], np.degrees(response.phase[channel])
+    magnitude_band = phase_band = None
+    if response.stderr is not None:  # A band that is far wider than the curve would flatten it.
+        magnitude_band = np.array(response.magnitude_band(level))[channel].clip(
+            magnitude.min() / 10, magnitude.max() * 10
+        )
+        phase_band = np.degrees(response.phase_band(level))[channel].clip(phase.min() - 90, phase.max() + 90)
+    draw_curve(top, f, magnitude, magnitude_band, label, _LINE_WIDTH)
+    draw_curve(bottom, f, phase, phase_band, label, _LINE_WIDTH)
 
 
-def spectral_estimate(records: list[Record], interval: float | None = None) -> Spectrum:
-    """The cross-spectrum of the outputs with the inputs over the spectrum of the inputs, by Welch's method.
-
-    `interval` is the time from one sample to the next, by default that of the records.
-    """
-    from scipy.signal import ShortTimeFFT, get_window
-
-    if any(record.u is None for record in records):
-        raise ValueError("record has no u, and so no response to estimate. Leave record out.")
-    lengths = [len(record) for record in records]
-    quarter = 2 ** int(np.log2(sum(lengths) / 4))  # of all samples, rounded down to a power of two
-    window = min(max(quarter, 16), 4096, *lengths)
-    interval = interval or spacing(records[0]) or 1.0
-    transform = ShortTimeFFT(get_window("hann", window), max(window // 4, 1), 1 / interval)
-    segments = []
-    for record in records:
-        series = interpolated(np.hstack([record.u, record.y]))  # type: ignore[list-item]
-        first = transform.lower_border_end[1]
-        last = max(transform.upper_border_begin(len(series))[1], first + 1)
-        segments.append(transform.stft_detrend(series.T, "constant", first, last).swapaxes(0, 1))
-    spectra = np.concatenate(segments, 2)[1:]  # by frequency above zero, signal and segment
-    u, y = np.split(spectra, [-records[0].y.shape[1]], 1)
-    return Spectrum(transform.f[1:], y @ np.linalg.pinv(u))
-
-
-def _spectrum_to_draw(model_or_fit: Any, record: Any, timed: bool, interval: float) -> Spectrum | None:
-    if record is None or record is False:
-        return None
+def _spectrum_to_draw(model_or_fit: Any, record: Any, timed: bool, interval: float) -> FrequencyData | None:
+    fitted = response_of(model_or_fit)
+    if record is False or isinstance(record, FrequencyData):
+        return record or None
+    if record is None or (record is True and fitted is not None):
+        return fitted
     if record is True:
         record = records_of(model_or_fit)
         if not record:
             raise ValueError("record is True, but only a fit made in this process knows its data. Pass a jkf.Record.")
     records = as_records(record, None, None, attached_labels(model_or_fit))
-    recorded_interval = spacing(records[0]) if timed else None
-    return spectral_estimate(records, recorded_interval or interval)
+    if any(record.u is None for record in records):
+        raise ValueError("record has no u, and so no response to estimate. Leave record out.")
+    data = Data(records)
+    recorded = spacing(records[0])
+    even = all(record.t is None or record.interval is not None for record in records) and not unlike_spacing(records)
+    series = data.filled if even else on_even_grid(data, recorded or 1.0, None, lead_in=False)
+    estimate = estimate_response(data, series, (recorded if timed else None) or interval)
+    return FrequencyData(estimate.frequencies, estimate.value, coherence=estimate.coherence, interval=estimate.interval)
 
 
-def _default_frequencies(system: Transfer, interval: float, spectrum: Spectrum | None) -> np.ndarray:
+def _draw_measured(
+    top: Any, bottom: Any, measured: FrequencyData, ij: tuple[int, int], model: Any, level: float
+) -> None:
+    """Draw dots and error bars. Beside a model they stay within its frequencies, and on the turn of its phase."""
+    at = measured.frequencies
+    channel = (slice(None), *ij)
+    magnitude, phase = measured.magnitude[channel], np.degrees(measured.phase[channel])
+    shown = at > 0
+    moved = np.zeros(len(at))
+    if model is not None:
+        f, model_phase = np.asarray(model.frequencies), np.degrees(model.phase[channel])
+        shown &= (at >= f.min() * (1 - 1e-6)) & (at <= f.max() * (1 + 1e-6))
+        moved = 360 * np.round((np.interp(at, f, model_phase) - phase) / 360)
+    label = "measured" if measured.coherence is None else "spectral estimate"
+    style = {"color": "0.55", "zorder": 1.5}
+    top.plot(at[shown], magnitude[shown], ".", markersize=3, label=label, **style)
+    bottom.plot(at[shown], (phase + moved)[shown], ".", markersize=3, label=label, **style)
+    if measured.stderr is None:
+        return
+    low, high = (limit[channel] for limit in measured.magnitude_band(level))
+    low = low.clip(magnitude / 4)  # A bar down to zero has no end on this scale.
+    lowest, highest = (np.degrees(limit[channel]) + moved for limit in measured.phase_band(level))
+    top.vlines(at[shown], low[shown], high[shown], linewidth=0.6, alpha=0.5, **style)
+    bottom.vlines(at[shown], lowest[shown], highest[shown], linewidth=0.6, alpha=0.5, **style)
+
+
+def _without_hold(measured: FrequencyData) -> FrequencyData:
+    """A sampled response divided by that of holding the input, so that it can be laid beside a continuous one."""
+    if measured.interval is None:
+        return measured
+    cycles = measured.frequencies[:, None, None] * measured.interval
+    hold = np.sinc(cycles) * np.exp(-1j * np.pi * cycles)
+    stderr = None if measured.stderr is None else measured.stderr / np.abs(hold)
+    return FrequencyData(measured.frequencies, measured.value / hold, stderr, coherence=measured.coherence)
+
+
+def _default_frequencies(system: Transfer, interval: float, spectrum: FrequencyData | None) -> np.ndarray:
     """Two to six decades, up to the Nyquist frequency or to well beyond the fastest pole."""
     corners = np.abs(_continuous_poles(system, interval)) / (2 * np.pi)
     high = 30 * corners.max() if system.continuous else 0.5 / interval
-    if system.continuous and system.delay:
-        high = min(high, 1 / float(system.delay))
-    low = corners.min() / 10 if spectrum is None else spectrum.frequencies[0]
+    if system.continuous and _longest_delay(system):
+        high = min(high, 1 / _longest_delay(system))
+    low = corners.min() / 10 if spectrum is None else spectrum.frequencies[spectrum.frequencies > 0][0]
     return np.geomspace(np.clip(low, high / 1e6, high / 100), high, _POINTS)
 
 
-def _draw_spectrum(top: Any, bottom: Any, at: np.ndarray, value: np.ndarray, f: np.ndarray, phase: np.ndarray) -> None:
-    """Draw dots within the model's frequencies `f`, each on the turn that is nearest to the model's `phase`."""
-    shown = (at >= f.min()) & (at <= f.max())
-    at, value = at[shown], value[shown]
-    near = np.interp(at, f, phase)
-    angles = near + (np.degrees(np.angle(value)) - near + 180) % 360 - 180
-    for ax, points in ((top, np.abs(value)), (bottom, angles)):
-        ax.plot(at, points, ".", color="0.55", markersize=3, label="spectral estimate")
+def _longest_delay(system: Transfer) -> float:
+    return float(np.max(np.asarray(system.delay)))
 
 
 def plot_step(
@@ -161,7 +200,7 @@ def plot_step(
     timed = _has_time_unit(system, attached_labels(model_or_fit))
     if steps_or_times is None:
         poles = _continuous_poles(system, interval)
-        span = 5 / np.maximum(np.abs(poles.real), np.abs(poles) / 100).min() + float(system.delay)
+        span = 5 / np.maximum(np.abs(poles.real), np.abs(poles) / 100).min() + _longest_delay(system)
         samples = int(np.clip(span / interval + len(system.A), 10, 5000))
         steps_or_times = np.linspace(0, span, _POINTS) if system.continuous else samples
     response = step_response(model_or_fit, steps_or_times)
@@ -172,7 +211,7 @@ def plot_step(
     for (i, j), ax in np.ndenumerate(axes):
         band = None if bands is None else bands[..., i, j]
         draw_curve(ax, times, value[:, i, j], band, label, _LINE_WIDTH, stairs=not system.continuous)
-        _set_title(ax, model_or_fit, i, j)
+        _set_title(ax, attached_labels(model_or_fit), _cause(model_or_fit), i, j)
         axes[-1, j].set_xlabel("time since the step" if timed else "samples since the step")
     if label:
         axes[0, 0].legend(fontsize="small")
@@ -227,10 +266,13 @@ def _grid(figure: Any, rows: int, columns: int, height: float) -> tuple[Any, np.
     return figure, axes
 
 
-def _set_title(ax: Any, model_or_fit: Any, i: int, j: int) -> None:
-    labels = attached_labels(model_or_fit)
-    model = model_or_fit.model if isinstance(model_or_fit, Fit) else model_or_fit
-    cause = dict(enumerate(labels.u or ())).get(j, f"u{j}" if model.inputs else f"noise {j}")
+def _cause(model_or_fit: Any) -> str:
+    """What a title calls the inputs that have no names, ahead of their number."""
+    return "u" if model_in(model_or_fit).inputs else "noise "
+
+
+def _set_title(ax: Any, labels: Labels, unnamed: str, i: int, j: int) -> None:
+    cause = dict(enumerate(labels.u or ())).get(j, f"{unnamed}{j}")
     effect = dict(enumerate(labels.y or ())).get(i, f"y{i}")
     ax.set_title(f"{cause} → {effect}", parse_math=False, fontsize="medium")
 
@@ -246,4 +288,4 @@ def _continuous_poles(system: Transfer, interval: float) -> np.ndarray:
     if not system.continuous:
         poles = np.log(poles[np.abs(poles) > 1e-9]) / interval
     poles = poles[np.abs(poles) > (0 if system.continuous else 1e-7 / interval)]
-    return poles if len(poles) else np.array([-1 / (float(system.delay) or interval)])
+    return poles if len(poles) else np.array([-1 / (_longest_delay(system) or interval)])

@@ -164,7 +164,12 @@ def step_response(model_or_fit: Any, steps_or_times: Numbers) -> StepResponse:
             held = flow(system.A, jnp.zeros_like(system.A), jnp.maximum(t, 0)).held
             return jnp.where(t >= 0, system.C @ held @ system.B + system.D, 0)
 
-        return jax.lax.map(at, times - system.delay)
+        if not jnp.ndim(system.delay):
+            return jax.lax.map(at, times - system.delay)
+        # Each path is read off the response at its own delayed times.
+        responses = jax.lax.map(lambda delay: jax.lax.map(at, times - delay), system.delay.ravel())
+        paths = responses.reshape(len(responses), len(times), -1).diagonal(axis1=0, axis2=2)
+        return paths.reshape(responses.shape[1:])
 
     def discrete(system: Transfer) -> Array:
         def step(x: Array, _: None) -> tuple[Array, Array]:

@@ -81,7 +81,7 @@ def score(
     """Judge a model on the samples from `start` on, such as those held out of its fit.
 
     Args:
-        model: a model, or a filter that holds one.
+        model: a model, a fit, or a filter that holds a model.
         y: the outputs, with NaN for a gap, or a list of `Record`s, whose scored samples are put end to end.
         u: the inputs.
         t: the times.

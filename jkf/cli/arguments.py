@@ -1,6 +1,7 @@
 """The commands and their options."""
 
 import re
+import sys
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,9 +17,14 @@ MODELS = {
     "armax": ("na", "nb", "nc", "nk"),
     "oe": ("nb", "nf", "nk"),
     "bj": ("nb", "nc", "nd", "nf", "nk"),
-    "ss": ("order", "feedthrough", "stable", "nonlinearity"),
+    "ss": ("order", "feedthrough", "stable", "nonlinearity", "input_delay"),
+    "tf": ("order", "zeros", "noise", "delay", "integrator", "before"),
     "process": ("order", "zero", "delay", "integrator", "before"),
 }
+_PLANTS = ("arx", "armax", "oe", "bj", "ss", "tf", "process")
+_PLANT_OPTIONS = ("offsets", "drift", "band", "input_curve", "output_curve", "spectrum")
+# An abbreviation that was unique without these flags still means what it did.
+_LATER_FLAGS = "--band --drift --input-curve --input-delay --noise --offsets --output-curve --spectrum --zeros".split()
 _METHODS = {
     "rls": ("forgetting",),
     "rels": ("forgetting", "nc"),
@@ -26,8 +32,10 @@ _METHODS = {
     "iswqo": ("q", "r", "window"),
     "iakf": ("q", "r", "window"),
 }
-_DEFAULTS = dict.fromkeys(("na", "nb", "nc", "nd", "nf", "nk", "harmonics"), 1) | {"forgetting": 0.99, "window": 100}
+_DEFAULTS: dict[str, Any] = dict.fromkeys(("na", "nb", "nc", "nd", "nf", "nk", "harmonics"), 1)
+_DEFAULTS |= {"forgetting": 0.99, "window": 100}
 _DEFAULTS |= {"stable": True, "zero": False, "delay": True, "integrator": False}
+_DEFAULTS |= {"zeros": 0, "noise": 0, "input_delay": 0, "offsets": "shared", "drift": False}
 _ORDERS = {
     "na": "past outputs",
     "nb": "terms of each input",
@@ -46,13 +54,16 @@ class _Parser(ArgumentParser):
 def parse(arguments: Sequence[str] | None) -> Namespace:
     parser = _Parser(prog="jkf", description="Fit and track state-space models on a file of measurements.")
     parser.add_argument("--version", action="version", version=f"jkf {__version__}")
-    parser.set_defaults(file=None, model=None, save=None)
+    parser.set_defaults(file=None, more=[], model=None, save=None)
     commands = parser.add_subparsers(dest="command", required=True)
     fit = _add_fit(commands)
     track = _add_track(commands)
     demo = _add_command(commands, "demo", "fit the Nile and CO2 series")
     demo.add_argument("--plot", type=_parse_picture, default="demo.png", metavar="PNG", help="default: demo.png")
 
+    arguments = sys.argv[1:] if arguments is None else arguments
+    if list(arguments[:1]) == ["fit"]:
+        arguments = [_spelled_out(fit, argument) for argument in arguments]
     options = parser.parse_args(arguments)
     if options.command == "fit":
         _check_model(fit, options)
@@ -66,6 +77,13 @@ def parse(arguments: Sequence[str] | None) -> Namespace:
     return options
 
 
+def _spelled_out(command: ArgumentParser, argument: str) -> str:
+    flag, equals, value = argument.partition("=")
+    earlier = set(re.findall(r"--[a-z-]+", command.format_usage())) - set(_LATER_FLAGS)
+    matches = [known for known in earlier if known.startswith(flag)] if len(flag) > 2 else []
+    return matches[0] + equals + value if len(matches) == 1 else argument
+
+
 def _add_command(commands: Any, name: str, summary: str) -> ArgumentParser:
     command = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
     command.add_argument("--traceback", action="store_true", help="show where an error arose")
@@ -75,6 +93,7 @@ def _add_command(commands: Any, name: str, summary: str) -> ArgumentParser:
 def _add_fit(commands: Any) -> ArgumentParser:
     fit = _add_command(commands, "fit", "fit a model by maximum likelihood, and test its innovations")
     _add_data(fit)
+    fit.add_argument("more", type=Path, nargs="*", metavar="FILE", help="further records; the last one is diagnosed")
     orders = fit.add_argument_group(
         "orders of A y = (B / F) u + (C / D) e, each 1 by default; a range such as 1-4 is searched"
     )
@@ -84,14 +103,29 @@ def _add_fit(commands: Any) -> ArgumentParser:
     add("--model", required=True, help=f"{', '.join(MODELS)}, or a .py file with build and params")
     add("--period", type=float, help="add seasons of so many samples to level or trend")
     add("--harmonics", type=int, help="of the seasons (default: 1)")
-    add("--order", type=_parse_orders, metavar="N", help="states of ss (default: 1-10), or lags of process (1)")
+    add("--order", type=_parse_orders, metavar="N", help="states of ss (1-10), poles of tf (2), lags of process (1)")
+    add("--zeros", type=_parse_orders, metavar="N", help="of tf (default: 0)")
+    add("--noise", type=int, metavar="N", help="the order of the ARMA noise of tf (default: 0)")
+    add("--input-delay", type=_parse_orders, metavar="N", help="of ss, in samples (default: 0)")
     add("--nonlinearity", choices=("cubic", "network"), help="of ss")
     add("--feedthrough", action=BooleanOptionalAction, help="whether ss fits D (default: unless there is feedback)")
     add("--stable", action=BooleanOptionalAction, help="whether ss keeps its poles stable (default: yes)")
-    add("--delay", action=BooleanOptionalAction, help="whether process has a dead time (default: yes)")
+    add("--delay", action=BooleanOptionalAction, help="whether tf or process has a dead time (default: yes)")
     add("--zero", action="store_const", const=True, help="give process a zero")
-    add("--integrator", action="store_const", const=True, help="give process an integrator")
+    add("--integrator", action="store_const", const=True, help="give tf or process an integrator")
     add("--before", type=float, metavar="U", help="the steady input ahead of a record that begins at its step")
+    add("--input-curve", type=int, metavar="KNOTS", help="fit a piecewise-linear curve ahead of each input")
+    add("--output-curve", type=int, metavar="KNOTS", help="and one behind each output")
+    add("--offsets", choices=("shared", "per_record"), help="whether the files differ in them (default: shared)")
+    add("--drift", action="store_const", const=True, help="let the outputs drift")
+    add(
+        "--band",
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="the frequencies to fit, in cycles per unit of time",
+    )
+    add("--spectrum", action="store_const", const=True, help="fit tf or ss to the record's spectral estimate")
     add("--objective", choices=("likelihood", "innovations", "simulation"), default="likelihood")
     add("--holdout", type=_parse_share, metavar="FRACTION", help="keep the record's end out of the fit, and score it")
     add("--json", action="store_true", help="print one JSON object instead of the tables")
@@ -159,8 +193,11 @@ def _check_model(fit: ArgumentParser, options: Namespace) -> None:
         fit.error(f"--model is {options.model!r}, but must be one of {', '.join(MODELS)}, or a .py file")
     if options.model in ("level", "trend") and options.input:
         fit.error(f"--model {options.model} takes no --input; use arx, armax or ss")
-    if options.model in ("oe", "bj", "process") and not options.input:
+    if options.model in ("oe", "bj", "tf", "process") and not options.input:
         fit.error(f"--model {options.model} needs an --input")
+    for name in _PLANT_OPTIONS:
+        if vars(options)[name] is not None and options.model not in (("tf", "ss") if name == "spectrum" else _PLANTS):
+            fit.error(f"--{name.replace('_', '-')} does not apply to {options.model}")
     if options.harmonics is not None and options.period is None:
         fit.error("--harmonics needs --period")
 
@@ -169,14 +206,14 @@ def _check_options(command: ArgumentParser, options: Namespace, chosen: str, tak
     """Refuse an option that would have no effect on the `chosen` model or method."""
     for name in sorted(set().union(*takes.values()) - set(takes.get(chosen, ()))):
         if vars(options)[name] is not None:
-            command.error(f"--{name} does not apply to {chosen}")
+            command.error(f"--{name.replace('_', '-')} does not apply to {chosen}")
     if not options.input and (options.nb or options.nk is not None):
         command.error("--nb and --nk need an --input")
     if options.serial_dates is not None and options.time is None:
         command.error("--serial-dates and --no-serial-dates need a --time")
     if options.input and options.nb == 0:
         command.error("--nb 0 would ignore the --input; leave that out instead")
-    if chosen == "ss":
+    if chosen in ("ss", "tf"):
         for name in options.output:
             if (options.output + options.input).count(name) > 1:
                 command.error(f"column {name!r} is named twice")

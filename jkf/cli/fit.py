@@ -31,28 +31,29 @@ _BuildAndParams = tuple[Callable[[Any], Any], Any]
 
 
 def run(options: Namespace) -> None:
-    is_continuous_or_users = options.model == "process" or options.model not in MODELS
-    whole = read(options, evenly=not is_continuous_or_users)
+    is_continuous_or_users = options.model in ("tf", "process") or options.model not in MODELS
+    files = [options.file, *options.more]
+    *earlier, whole = (read(Namespace(**vars(options) | {"file": file}), not is_continuous_or_users) for file in files)
     split = len(whole.y) - round((options.holdout or 0) * len(whole.y))
     if options.holdout and not 0 < split < len(whole.y):
         raise ValueError(
             f"--holdout {options.holdout} leaves no row on one side, of the {len(whole.y)}. Choose another."
         )
     axis = whole.axis
-    if options.model in _WITHOUT_TIMES:
-        whole = whole._replace(t=None)
+    if options.model in _WITHOUT_TIMES and not options.band:
+        *earlier, whole = (part._replace(t=None) for part in (*earlier, whole))
     data = Data(*(None if part is None else part.iloc[:split] for part in whole))
 
     diagnostics = score = None
     with contextlib.redirect_stdout(sys.stderr):  # A user's file may print.
-        fit = _fit(options, data)
+        fit = _fit(options, [*earlier, data])
         if options.save:
             jkf.save_fit(fit, options.save)
         if np.isfinite(fit.cost):
             if _can_diagnose(fit, data) and (options.plot or not options.json):
-                diagnostics = jkf.diagnose(fit.model, *data)
+                diagnostics = jkf.diagnose(fit.models[-1], *data)
             if options.holdout:
-                score = jkf.score(fit.model, *whole, start=split)
+                score = jkf.score(fit.models[-1], *whole, start=split)
             if options.plot:
                 save_figure(_draw(fit, data, diagnostics, score, axis), options.plot)
 
@@ -68,13 +69,19 @@ def run(options: Namespace) -> None:
         raise ValueError("there is nothing to plot, because the likelihood is not finite at the initial guess.")
 
 
-def _fit(options: Namespace, data: Data) -> jkf.Fit:
+def _fit(options: Namespace, parts: list[Data]) -> jkf.Fit:
     """Four of the models are fitted even to a record that `identify` refuses, with a warning."""
+    records = [jkf.Record(*part) for part in parts]
     if options.model not in MODELS:
-        return jkf.fit(*_load_users_model(Path(options.model)), *data, objective=options.objective)
+        return jkf.fit(*_load_users_model(Path(options.model)), records, objective=options.objective)
+    settings = {name: vars(options)[name] for name in ("objective", "offsets", "drift", "band")}
     try:
-        return jkf.identify(_structure(options), *data, objective=options.objective)
+        measured = jkf.spectral_estimate(records) if options.spectrum else records
+        return jkf.identify(_with_curves(_structure(options), options), measured, **settings)
     except MeagreRecord as reason:
+        if options.more or options.drift or options.band or options.input_curve or options.output_curve:
+            raise
+        (data,) = parts
         searches_orders = any(isinstance(value, range) for value in vars(options).values())
         if options.model in ("level", "trend") and data.y.iloc[:, 0].nunique() > 1:
             build, params = _plain_structural_model(options, data)
@@ -86,14 +93,24 @@ def _fit(options: Namespace, data: Data) -> jkf.Fit:
         return jkf.fit(build, params, *data, objective=options.objective)
 
 
+def _with_curves(linear: Any, options: Namespace) -> Any:
+    knots = {"input": options.input_curve, "output": options.output_curve}
+    curves = {side: jkf.PiecewiseLinear(count) for side, count in knots.items() if count is not None}
+    return jkf.HammersteinWiener(linear, **curves) if curves else linear
+
+
 def _structure(options: Namespace) -> Any:
     if options.model in ("level", "trend"):
         seasons = None if options.period is None else {options.period: options.harmonics}
         return jkf.Structural(slope=options.model == "trend", seasons=seasons)
     if options.model == "ss":
         kind = {None: None, "cubic": jkf.PolynomialBasis(3), "network": jkf.Network()}[options.nonlinearity]
-        return jkf.StateSpace(options.order, feedthrough=options.feedthrough, stable=options.stable, nonlinearity=kind)
+        flags = {"feedthrough": options.feedthrough, "stable": options.stable}
+        return jkf.StateSpace(options.order, delay=options.input_delay, nonlinearity=kind, **flags)
     settings = {name: vars(options)[name] for name in MODELS[options.model]}
+    if options.model == "tf":
+        poles = settings.pop("order")
+        return jkf.TransferFunction(2 if poles is None else poles, **settings)
     if options.model == "process":
         poles = settings.pop("order")
         return jkf.Process(1 if poles is None else poles, **settings)
@@ -176,7 +193,7 @@ def _draw(fit: jkf.Fit, data: Data, diagnostics: Any, score: Any, axis: Any) -> 
     if score is not None:
         jkf.plot_score(score, axis, figure=panels[-1]).suptitle("held out of the fit", x=0.07, ha="left")
     t = axis[: len(data.y)]
-    result = jkf.filter(fit.model, *data)
+    result = jkf.filter(fit.models[-1], *data)
     z, V = jax.device_get((result.innovation, result.innovation_cov))
     for j, (name, y) in enumerate(data.y.items()):
         predicted = np.where(np.isinf(V[:, j, j]), np.nan, y - z[:, j])

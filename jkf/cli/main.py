@@ -38,7 +38,7 @@ def _check_destinations(options: Namespace) -> None:
     """Find out before the work what would stop its results from being written, or would overwrite its sources."""
     from jkf.io.atomic import resolve_destination
 
-    in_use = [Path(source).resolve() for source in (options.file, options.model) if source is not None]
+    in_use = [Path(source).resolve() for source in (options.file, *options.more, options.model) if source is not None]
     for flag, path in (("--save", options.save), ("--plot", options.plot)):
         if path is None:
             continue

@@ -47,6 +47,13 @@ def as_matrix(cov: Float[Array, "..."], size: int) -> Float[Array, "... n n"]:
     return cov if cov.ndim >= 2 else jnp.where(jnp.eye(size, dtype=bool), cov, 0)
 
 
+def block_diagonal(blocks: list[Any]) -> Any:
+    xp = namespace(blocks)
+    widths = [block.shape[1] for block in blocks]
+    rows = [xp.pad(block, [(0, 0), (sum(widths[:i]), sum(widths[i + 1 :]))]) for i, block in enumerate(blocks)]
+    return xp.vstack(rows)
+
+
 def symmetric(P: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return (P + P.T) / 2
 

@@ -47,16 +47,19 @@ class Simulator(Filter[FilterState, Error]):
 
         def add_squares(carry: tuple[FilterState, Array], sample: Sample) -> tuple[tuple[FilterState, Array], None]:
             state, squares = carry
-            state, z, measurement = ready._cycle(state, sample)
-            rows = jnp.where(jnp.isnan(z)[:, None], 0, jnp.column_stack([measurement.matrix, z]))
-            rows = rows if self.weights is None else self.weights[:, None] * rows
+            state, rows = ready.regression_rows(state, sample)
             return (state, squares + dot(rows.T, rows)), None
 
         m = X.shape[1]
         samples, _ = ready.model.scheduled(record.samples(), 0, None, 0)
         (_, squares), _ = driver.scan(add_squares, (state, jnp.zeros((m + 1, m + 1))), samples, record.active())
-        mean = state.belief.mean + dot(X, dot(inverse(squares[:m, :m]), squares[:m, m]))
-        return ready, state._replace(belief=Belief(mean, None))  # type: ignore[arg-type]
+        return ready, best_initial_state(state, squares)[0]
+
+    def regression_rows(self, state: FilterState, sample: Sample) -> tuple[FilterState, Float[Array, "p m+1"]]:
+        """The next state, and for each output the effects of the diffuse states on it, beside its error."""
+        state, z, measurement = self._cycle(state, sample)
+        rows = jnp.where(jnp.isnan(z)[:, None], 0, jnp.column_stack([measurement.matrix, z]))
+        return state, rows if self.weights is None else self.weights[:, None] * rows
 
     def advance(self, state: FilterState, sample: Sample) -> tuple[FilterState, Error]:
         state, z, (mean, _, R) = self._cycle(state, sample)
@@ -84,3 +87,11 @@ class Simulator(Filter[FilterState, Error]):
             x, X = move(model.move(x, seen, seen))
         state = state._replace(belief=Belief(x, None, X), k=state.k + 1)  # type: ignore[arg-type]
         return state, jnp.where(observed, z, jnp.nan), measurement
+
+
+def best_initial_state(state: FilterState, squares: Float[Array, "k+1 k+1"]) -> tuple[FilterState, Float[Array, " k"]]:
+    """The state with its diffuse part at the least-squares solution, and all the unknowns, of which it is the last."""
+    unknowns = dot(inverse(squares[:-1, :-1]), squares[:-1, -1])
+    X = state.belief.diffuse
+    mean = state.belief.mean + dot(X, unknowns[-X.shape[1] :])
+    return state._replace(belief=Belief(mean, None)), unknowns  # type: ignore[arg-type]

@@ -238,6 +238,45 @@ class Pinned(Constraint):
         return type(self)(value, self.free, self.unit)
 
 
+class Partly(Constraint):
+    """An array whose entries at the flat indexes `free` are those of the constraint `inner`. The others are held."""
+
+    inner: Constraint
+    free: Array
+
+    def __init__(self, inner: Constraint, value: Numbers, free: Numbers):
+        self.inner = inner
+        self.value = device(finite("a parameter", value))
+        self.free = jax.device_put(free)
+
+    def at(self, theta: Float[Array, " size"]) -> Array:
+        return jnp.ravel(self.value).at[self.free].set(self.inner.at(theta)).reshape(self.value.shape)
+
+    def logarithmic(self) -> np.ndarray:
+        return self.inner.logarithmic()
+
+    def restarted(self, value: Numbers) -> Self:
+        value = finite("a parameter", value)
+        if value.shape != self.value.shape:
+            raise shape_error("a parameter in starts", value.shape, self.value.shape, "match params")
+        return type(self)(self.inner.restarted(value.ravel()[np.asarray(self.free)]), value, self.free)
+
+
+class Increasing(Constraint):
+    """An increasing vector whose ends are held. Each interval stays within a factor of about 7 of its initial size."""
+
+    def __init__(self, value: Numbers):
+        self.value = device(finite("a parameter", value))
+
+    def at(self, theta: Float[Array, " size"]) -> Array:
+        intervals = jnp.diff(self.value) * jnp.exp(2 * jnp.tanh(jnp.diff(theta, prepend=0, append=0) / 2))
+        shares = jnp.append(0, jnp.cumsum(intervals)) / intervals.sum()
+        return self.value[0] + shares * (self.value[-1] - self.value[0])
+
+    def logarithmic(self) -> np.ndarray:
+        return np.zeros(len(self.value) - 2, bool)
+
+
 class PerRecord(Constraint):
     """A parameter of which each record has its own. `build` sees one record's value.
 
@@ -264,7 +303,7 @@ class PerRecord(Constraint):
         return self
 
     def _of(self, members: list[Constraint]) -> Self:
-        inner = jax.tree.map(lambda *leaves: device(namespace(leaves).stack(leaves)), *members)
+        inner = jax.tree.map(lambda *leaves: jax.device_put(namespace(leaves).stack(leaves)), *members)
         return replaced(self, inner=inner, value=inner.value)
 
     def _members(self, count: int | None = None) -> list[Constraint]:

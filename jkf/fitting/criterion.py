@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float
 
+from jkf.filters.band import BandErrors, Weighting
 from jkf.filters.base import Filter
 from jkf.filters.driver import model_of
 from jkf.filters.functions import as_filter
@@ -19,12 +20,24 @@ from jkf.runtime.jit.tracing import namespace
 _LONGEST_WINDOW = 128
 
 
+class SquaresPrior(NamedTuple):
+    """The log-prior `other − ½ Σ residuals²`. Gauss-Newton linearises the residuals, as it does the errors."""
+
+    residuals: Callable[[Any], Float[Array, " k"]]
+    other: Any  # a further log-prior, or None
+
+    def __call__(self, params: Any, residuals: Array | None = None) -> Float[Array, ""]:
+        residuals = self.residuals(params) if residuals is None else residuals
+        return (0 if self.other is None else self.other(params)) - (residuals**2).sum() / 2
+
+
 class Criterion(NamedTuple):
     kind: str = "likelihood"  # or one of SQUARED, or "custom"
     horizon: int = 1
     custom: Callable[..., Array] | None = None
-    prior: Callable[[Any], Array] | None = None
+    prior: Callable[[Any], Array] | SquaresPrior | None = None
     weights: Any = None  # of each output's error in a squared cost
+    band: Weighting | None = None  # the filter through which a simulation's errors pass
 
     @classmethod
     def of(cls, objective: Any, horizon: int = 1, prior: Any = None) -> "Criterion":
@@ -51,7 +64,8 @@ class Criterion(NamedTuple):
             model = model_of(filter)
             if model is None:
                 raise TypeError(f"{type(built).__name__} holds no model to simulate. Let build return a model.")
-            return Simulator(model, self.weights)
+            simulator = Simulator(model, self.weights)
+            return simulator if self.band is None else BandErrors(simulator, self.band)
         if self.kind == "innovations" and (self.horizon > 1 or self.weights is not None):
             return Ahead(filter, self.horizon, self.weights)
         return filter

@@ -38,6 +38,7 @@ from jkf.models.base import Model
 from jkf.models.initial import Diffuse
 from jkf.models.matrices import MatrixModel
 from jkf.models.regression import RegressionModel
+from jkf.models.wrapping import Wrapper
 from jkf.optimize import lbfgs
 from jkf.optimize.hessian import differences
 from jkf.optimize.implicit import minimum
@@ -430,7 +431,7 @@ def finish_fit(result: Fit, build: Any, initial: Filter, records: list[Record]) 
 
 def _count_diffuse_states(filter: Filter, record: Record) -> int:
     model = driver.model_of(filter)
-    if not isinstance(model, MatrixModel | RegressionModel):
+    if not isinstance(model, MatrixModel | RegressionModel | Wrapper):
         return 0
     if model.initial is None and record.u is not None:  # A regression learns their number from its regressors.
         return record.u.shape[-1]

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jkf.filters.driver import model_of
 from jkf.filters.functions import as_filter
-from jkf.fitting.criterion import Criterion, unit_of
+from jkf.fitting.criterion import Criterion, SquaresPrior, unit_of
 from jkf.fitting.space import Space
 from jkf.likelihood import dispatch
 from jkf.likelihood.batches import Batches
@@ -254,6 +254,14 @@ class _Builder:
         prior = self.criterion.prior
         return jnp.zeros(()) if prior is None else -_as_scalar("prior", prior(self.space.at(theta)))
 
+    def prior_cost_near(self, theta: Array) -> Callable[[Array], Array]:
+        """`negative_log_prior`, with the residuals of a `SquaresPrior` linearised here."""
+        prior = self.criterion.prior
+        if not isinstance(prior, SquaresPrior):
+            return self.negative_log_prior
+        residuals, derivative = jax.linearize(lambda x: prior.residuals(self.space.at(x)), theta)
+        return lambda x: -prior(self.space.at(x), residuals + derivative(x - theta))
+
     def covariances(self, params: Any, shared: Any) -> list[Array]:
         def of(built: Any) -> list[Array]:
             model = model_of(as_filter(built))
@@ -346,7 +354,7 @@ class _Expansion(Plain):
                 ]
             prior = None
             if builder.criterion.prior is not None:
-                prior = _expand_prior(builder.negative_log_prior, theta, directions, order, layout)
+                prior = _expand_prior(builder.prior_cost_near(theta), theta, directions, order, layout)
             pairs = Packed(list(zip(filters, tangents, strict=True)))
             return (pairs, prior) if builder.split else _sum_quadratics(pairs, prior, batches, layout)
 

@@ -12,11 +12,13 @@ from jkf.fitting import summary
 from jkf.fitting.checks import check_whiteness, index_of_longest
 from jkf.fitting.covariance import Derived, Uncertainty, apply_delta_method, estimate_uncertainty
 from jkf.fitting.space import Space
+from jkf.models.fitted import Fitted
 from jkf.optimize.loop import Stop, has_converged
 from jkf.optimize.minimize import Solution
+from jkf.runtime.data.arrays import Numbers
 from jkf.runtime.data.labels import attach, attached
 from jkf.runtime.data.record import Record
-from jkf.runtime.jit.modules import Module, Packed
+from jkf.runtime.jit.modules import Packed
 from jkf.runtime.jit.tracing import is_traced, namespace
 
 _MESSAGES = {
@@ -52,15 +54,24 @@ class Form(Protocol):
         """Whether it has more parameters than data can fix by design, so that this calls for no warning."""
 
 
+@runtime_checkable
+class HasCurves(Protocol):
+    """The form of a `HammersteinWiener`."""
+
+    def curve(self, params: Any, side: str, values: Numbers) -> Array:
+        """The static curve on the side "input" or "output", at these values."""
+
+
 class Context(NamedTuple):
     """What a fit remembers, unless it was made under `jit`, `vmap` or `grad`. It is no leaf, and is not saved."""
 
     records: list[Record]
     model: Any
     later: dict[str, Any]  # what is worked out when it is first asked for
+    response: Any = None  # the `FrequencyData` of a fit that had no records
 
 
-class Fit(Module):
+class Fit(Fitted):
     """Estimates, their uncertainty, and how the search ended.
 
     Attributes:
@@ -125,10 +136,13 @@ class Fit(Module):
     def models(self) -> list[Any]:
         """One model for each record."""
         if not self._records:
-            return [self.model] * (1 if self._remembered is None else len(self._remembered.records))
+            return [self.model] * max(0 if self._remembered is None else len(self._remembered.records), 1)
         if self.cost.ndim:
             raise ValueError("this holds several fits. Pick one, or vmap over them.")
         return [self._model_for(i) for i in range(self._records)]
+
+    def _models_for(self, records: int) -> list[Any]:
+        return self.models if self._records and self._form is None else [self.model] * records
 
     def _model_for(self, record: int) -> Any:
         return self._built(self._space.of_record(self.params, record)) if self._space and self._records else self.model
@@ -190,6 +204,28 @@ class Fit(Module):
             raise ValueError("this holds several fits. Pick one, or vmap over them.")
         return apply_delta_method(self, function)
 
+    def input_curve(self, values: Numbers) -> Array:
+        """What the linear block of a `HammersteinWiener` receives for these inputs.
+
+        Args:
+            values: of any shape for one input, and with a last axis of inputs for several.
+        """
+        return self._curves().curve(self.params, "input", values)
+
+    def output_curve(self, values: Numbers) -> Array:
+        """The outputs of a `HammersteinWiener` for these outputs of its linear block.
+
+        Args:
+            values: of any shape for one output, and with a last axis of outputs for several.
+        """
+        return self._curves().curve(self.params, "output", values)
+
+    def _curves(self) -> HasCurves:
+        form = self._form
+        if not isinstance(form, HasCurves):
+            raise TypeError("this fit has no static curves. Only a fit of jkf.HammersteinWiener has them.")
+        return form
+
     @property
     def converged(self) -> Bool[Array, ""]:
         return jax.device_put(has_converged(self._xp.asarray(self._stop)))
@@ -234,7 +270,9 @@ class Fit(Module):
     def _all_remarks(self) -> tuple[str, ...]:
         """With one on the innovations, for which the filter is run only now."""
         context = self._remembered
-        if context is None or self.cost.ndim or not np.isfinite(self.cost) or int(self._stop) == Stop.INVALID:
+        if context is None or not context.records or self.cost.ndim:
+            return self._remarks
+        if not np.isfinite(self.cost) or int(self._stop) == Stop.INVALID:
             return self._remarks
         if "whiteness" not in context.later:
             i = index_of_longest(context.records)

@@ -1,7 +1,9 @@
 """A fit in words and tables, for a terminal and for a notebook."""
 
 import html
+import re
 import textwrap
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,15 +75,17 @@ def _parts(fit: Any) -> tuple[str, list[Table], str, list[str]]:
     figures = f"log-likelihood {fit.log_likelihood:.4f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}"
     if fit.objective != "likelihood":
         figures = f"objective {fit.cost:.6g}   {figures}"
-    return f"{title}\n{head}".lstrip(), [*(tables or [_parameters(fit)]), *_candidates(fit)], figures, _notes(fit)
+    return f"{title}\n{head}".lstrip(), [*(tables or [parameter_table(fit)]), *_candidates(fit)], figures, _notes(fit)
 
 
-def _parameters(fit: Any) -> Table:
+def parameter_table(fit: Any, wanted: Callable[[str], bool] = lambda name: True) -> Table:
+    """Of the parameters whose names, up to the first dot or bracket, are `wanted`."""
     errors = np.full(len(fit.names), np.nan) if fit._no_errors else np.sqrt(np.abs(np.diag(fit.cov)))
     remarks = dict.fromkeys(fit.on_bound, "on a bound") | dict.fromkeys(fit.unidentified, "not identifiable")
     rows = [
         (name, *with_error(value, np.nan if fixed else error), "fixed" if fixed else remarks.get(name, ""))
         for name, value, error, fixed in zip(fit.names, np.asarray(fit.estimates), errors, fit._fixed, strict=True)
+        if wanted(re.split(r"[.[]", name)[0])
     ]
     return Table(("parameter", "estimate", "std. error", ""), rows)
 

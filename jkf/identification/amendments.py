@@ -1,6 +1,6 @@
 """Changes to a finished fit, for a structure that has fitted an equivalent problem in place of the user's."""
 
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import numpy as np
@@ -9,7 +9,6 @@ from jkf.fitting.criterion import Criterion
 from jkf.fitting.fit import Options, run_fit
 from jkf.fitting.result import Context, Fit, Form
 from jkf.fitting.space import Space
-from jkf.identification.data import rest
 from jkf.identification.data.records import Data
 from jkf.likelihood.functions import log_likelihood, lower_log_likelihood
 from jkf.models.initial import Diffuse
@@ -44,6 +43,11 @@ def fit_through(
     guessed = form(Space(params, len(records)).start())
     with compile_in_background(lower_log_likelihood(guessed, data.records[0])):
         fit = run_fit(build, params, records, criterion, options)
+    return as_fit_of(form, fit, data)
+
+
+def as_fit_of(form: Form, fit: Fit, data: Data) -> Fit:
+    """A fit of an equivalent problem, with the model that `form` makes of its estimates and that model's likelihood."""
     model = form(fit.params)
     diffuse = len(model.initial.states) if isinstance(model.initial, Diffuse) else 0
     return amended(
@@ -56,13 +60,25 @@ def fit_through(
     )
 
 
-def fit_linear(data: Data, form: Form, params: Any, criterion: Criterion, options: Options) -> Fit:
-    """Fit a discrete linear model. A step test is fitted from rest, but its `model` has an unknown initial state."""
-    if data.rows_at_rest is None:
-        return run_fit(form, params, data.records, criterion, options)
-    records = [rest.record_from_rest(data.initial_input, record) for record in data.records]
-    fit = fit_through(rest.FromRest(form, data.initial_input), records, data, form, params, criterion, options)
-    return amended(fit, data, _notes=(rest.NOTE,))
+@runtime_checkable
+class _Wraps(Protocol):
+    """A form that adds something to the model of another."""
+
+    inner: Any
+
+
+def plant_form(fit: Fit) -> Any:
+    """The form of the structure itself, inside any that add a trend to it."""
+    form = fit._form
+    return form.inner if isinstance(form, _Wraps) else form
+
+
+def with_form(fit: Fit, data: Data, **fields: Any) -> Fit:
+    """A copy whose `plant_form` has other values in some fields."""
+    form: Any = fit._form
+    wraps = isinstance(form, _Wraps)
+    changed = plant_form(fit)._replace(**fields)
+    return amended(fit, data, _build=Packed(form._replace(inner=changed) if wraps else changed))
 
 
 def with_params(fit: Fit, data: Data, function: Any) -> Fit:

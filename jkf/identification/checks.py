@@ -4,13 +4,15 @@ Each returns a tuple of messages, which is empty if the check passes. A remark i
 the fit. A note is only printed.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 
 from jkf.fitting.result import Fit
-from jkf.identification.data.completion import Series, windows
+from jkf.identification.data.baseline import best_arx, find_trends, first_samples
+from jkf.identification.data.completion import Series
 from jkf.identification.data.records import Data
 from jkf.identification.linear_systems import System, spectral_radius
 
@@ -23,10 +25,13 @@ _MUCH_MISSING = 0.4  # of the outputs
 
 _MARGIN = 4.0  # percentage points of fit by which an ARX model has to win
 _ERROR_REMOVED = 0.12  # and the share of the model's RMS error that it has to remove
-_ARX_ORDERS = (2, 5, 12, 40)
-_MOST_ARX_STATES = 48
-_SAMPLES_PER_WEIGHT = 4
-_MOST_SAMPLES = 10_000  # over all records
+_TREND_REMOVES = 0.02  # of the model's RMS error, for a significant trend to be worth a remark
+
+_DRIFT = "the output drifts, which biases the gain by more than its standard error shows. Pass drift=True."
+_OFFSETS = (
+    "the records have different offsets, which biases the gain by more than its standard error shows. "
+    "Pass offsets='per_record'."
+)
 
 
 def missing_outputs(data: Data, candidates: int) -> tuple[str, ...]:
@@ -81,7 +86,8 @@ def slow_mode(time_constant: float, duration: float, remedy: str) -> tuple[str, 
         return ()
     return (
         f"the slowest mode has a time constant of {time_constant / duration:.2g} times the record's length, so the "
-        f"gain is an extrapolation, and the mode may only follow a drift. Record for longer, or {remedy}.",
+        f"gain is an extrapolation, and the mode may only follow a drift. Record for longer, pass "
+        f"drift=True, or {remedy}.",
     )
 
 
@@ -112,84 +118,54 @@ def static_gains(fit: Fit, data: Data) -> tuple[str, ...]:
     return (
         f"the static gain from {data.name(int(j))} to {data.name(data.inputs + int(i))} is only known as "
         f"{responses[0, i, j].real:.3g} ± {errors[i, j]:.2g}: the output drifts or is noisy, and the input changes too "
-        "quickly to show the gain. Hold the input for longer, or remove the drift.",
+        "quickly to show the gain. Hold the input for longer, or pass drift=True.",
     )
 
 
 # The comparison with a baseline, which is a plain ARX model by least squares
 
 
-class _Baseline(NamedTuple):
-    order: int
-    percent: float
-    system: System
+def against_arx(model: Any, data: Data, slow: tuple[str, ...], remedy: str) -> tuple[str, ...]:
+    """`against_baseline` for a discrete linear model."""
+    if any(data.nuisance) or not data.inputs or spectral_radius(np.asarray(model.A)) >= 1:
+        return slow
+    series = first_samples(data.complete)
+    percent = _in_series_units(model, data).percent(series)
+    return against_baseline(data, series, percent, slow, remedy, feedthrough=not data.feedback)
 
 
-def against_arx(model: Any, data: Data, remedy: str) -> tuple[str, ...]:
-    """A remark if a plain ARX model simulates the record clearly better than this discrete linear model."""
-    if not data.inputs or spectral_radius(np.asarray(model.A)) >= 1:
-        return ()
-    series = _first_samples(data.complete)
-    baseline = _best_arx(series, data.inputs, feedthrough=not data.feedback)
-    return _compare(_in_series_units(model, data).percent(series), baseline, remedy)
+def against_baseline(
+    data: Data,
+    series: Series,
+    percent: float,
+    slow: tuple[str, ...],
+    remedy: str | Callable[[System], str],
+    feedthrough: bool = False,
+) -> tuple[str, ...]:
+    """A remark if the records have trends that the model lacks, or else if a plain ARX model simulates them better.
 
-
-def process_against_arx(percent: float, series: Series) -> tuple[str, ...]:
-    """`against_arx` for a process model whose simulation fit is `percent`. The series must be evenly sampled."""
-    series = _first_samples(series)
-    baseline = _best_arx(series, 1, feedthrough=False) if series else None
-    if baseline is not None and baseline.system.oscillates(max(map(len, series))):
-        remedy = "The response oscillates, and these lags cannot, since their poles are real. Try jkf.StateSpace()."
-    else:
-        remedy = (
-            "If the output drifts, remove the drift. Else try more poles, zero=True, integrator=True, or StateSpace()."
-        )
-    return _compare(percent, baseline, remedy)
-
-
-def _compare(percent: float, baseline: _Baseline | None, remedy: str) -> tuple[str, ...]:
+    Args:
+        series: the records, standardised and evenly sampled.
+        percent: the fit of the model's simulation to them.
+        slow: any remarks on a mode so slow that it could follow a trend. They are added, unless a trend is found.
+        remedy: what to advise if the ARX model is better, or a function of that model that says so.
+    """
+    series = first_samples(series)
+    if any(data.nuisance) or not series:
+        return slow
+    if trends := find_trends(series, data.inputs, feedthrough):
+        detrended = best_arx(series, data.inputs, feedthrough, trends)
+        if slow or (detrended is not None and detrended.percent - percent > _TREND_REMOVES * (100 - percent)):
+            return (_DRIFT if trends.slope else _OFFSETS,)
+    baseline = best_arx(series, data.inputs, feedthrough)
     if baseline is None or not baseline.percent - percent > max(_MARGIN, _ERROR_REMOVED * (100 - percent)):
-        return ()
+        return slow
     return (
         f"the model has a simulation fit of {percent:.0f} % on the estimation data, where a plain ARX model with "
-        f"{baseline.order} lags reaches {baseline.percent:.0f} %. {remedy}",
+        f"{baseline.order} lags reaches {baseline.percent:.0f} %. "
+        + (remedy(baseline.system) if callable(remedy) else remedy),
+        *slow,
     )
-
-
-def _first_samples(series: Series) -> Series:
-    """The first records, each cut to `_MOST_SAMPLES`, until they hold at least that many samples together."""
-    before = np.cumsum([0, *map(len, series)])
-    return [part[:_MOST_SAMPLES] for part, count in zip(series, before, strict=False) if count < _MOST_SAMPLES]
-
-
-def _best_arx(series: Series, inputs: int, feedthrough: bool) -> _Baseline | None:
-    """The stable ARX model that simulates the series best, among the `_ARX_ORDERS` that they are long enough for."""
-    columns = series[0].shape[1]
-    found = []
-    for order in _ARX_ORDERS:
-        rows = np.vstack([windows(part, order + 1) for part in series])
-        too_short = len(rows) < _SAMPLES_PER_WEIGHT * order * columns or min(map(len, series)) < 4 * order
-        if too_short or order * (columns - inputs) > _MOST_ARX_STATES:
-            break
-        system = _fit_arx(rows, inputs, order, feedthrough)
-        if spectral_radius(system.A) < 1:
-            found.append(_Baseline(order, system.percent(series), system))
-    return max(found, key=lambda baseline: baseline.percent, default=None)
-
-
-def _fit_arx(rows: np.ndarray, inputs: int, order: int, feedthrough: bool) -> System:
-    """The least-squares ARX model in observer canonical form. Each row is a window of `order + 1` samples."""
-    columns = rows.shape[1] // (order + 1)
-    outputs = columns - inputs
-    past = order * columns
-    regressors = np.column_stack([rows[:, :past], rows[:, past:-outputs] * feedthrough, np.ones(len(rows))])
-    weights = np.linalg.lstsq(regressors.T @ regressors, regressors.T @ rows[:, -outputs:], rcond=1e-13)[0]
-    D = weights[past:].T
-    by_lag = weights[:past].reshape(order, columns, outputs)[::-1].swapaxes(1, 2).reshape(order * outputs, columns)
-    on_inputs, on_outputs = by_lag[:, :inputs], by_lag[:, inputs:]
-    C = np.eye(outputs, order * outputs)
-    A = np.eye(order * outputs, k=outputs) + on_outputs @ C
-    return System(A, np.pad(on_inputs, [(0, 0), (0, 1)]) + on_outputs @ D, C, D)
 
 
 def _in_series_units(model: Any, data: Data) -> System:

@@ -70,6 +70,10 @@ class Structural(BuiltInStructure):
         HARMONICS.check("the number of harmonics in seasons", sum((self.seasons or {}).values()))
 
     def _search(self, data: Data, criterion: Criterion, options: Options) -> Fit:
+        if data.nuisance.band:
+            raise ValueError("band is given, but Structural has no response to fit within a band. Leave it out.")
+        if data.nuisance.drift and not self.slope:
+            raise ValueError("drift=True is given, but Structural models a drift itself. Pass Structural(slope=True).")
         data.check_single_output("Structural")
         data.check_excitation()
         data.check_rate()

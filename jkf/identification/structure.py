@@ -12,6 +12,7 @@ from jkf.fitting.fit import Options, run_fit
 from jkf.fitting.result import Fit
 from jkf.identification.amendments import amended
 from jkf.identification.data.records import Data
+from jkf.identification.frequency.data import FrequencyData
 from jkf.runtime.data.limits import ORDER, Limit
 from jkf.runtime.data.record import Record
 
@@ -35,7 +36,18 @@ class Structure(abc.ABC):
             `build` and `params`, as `fit` takes them.
         """
 
+    def _fit_response(self, response: FrequencyData, options: Options) -> Fit:
+        raise TypeError(
+            f"y is a frequency response, which {type(self).__name__} cannot be fitted to. Use jkf.TransferFunction or "
+            "jkf.StateSpace, or pass the record."
+        )
+
     def _fit(self, data: Data, criterion: Criterion, options: Options) -> Fit:
+        if argument := data.nuisance.named():
+            raise ValueError(
+                f"{argument} is given, but only jkf's own linear structures take it. Leave it out, and let the model "
+                f"of {type(self).__name__} have the offsets or the drift."
+            )
         match self.initial_guess(list(data.records)):
             case (build, params) if callable(build):
                 return amended(run_fit(build, params, data.records, criterion, options), data)
@@ -93,6 +105,17 @@ def choices(name: str, orders: Any, least: int, limit: Limit = ORDER) -> list[in
     for end in (orders[0], orders[-1]):
         limit.whole(name, end, least)
     return sorted(orders)
+
+
+def choices_by_input(name: str, orders: Any, inputs: int, limit: Limit) -> list[list[int]]:
+    """The `choices` for each input, from one number or range for all, or from a list of them."""
+    per_input = orders if isinstance(orders, list | tuple) else [orders] * inputs
+    if len(per_input) != inputs:
+        raise ValueError(
+            f"{name} lists {len(per_input)} entries for {inputs} input(s). Give one for each, or one number; "
+            "to search, give a range."
+        )
+    return [choices(name, each, 0, limit) for each in per_input]
 
 
 def bic(log_likelihood: float, parameters: int, observations: float) -> float:

@@ -18,11 +18,15 @@ from jkf.fitting import constraints
 from jkf.fitting.covariance import Uncertainty
 from jkf.fitting.result import Fit
 from jkf.fitting.space import Space
+from jkf.identification.blocks.form import BlockForm
 from jkf.identification.nonlinear.model import LearnedForm
+from jkf.identification.plants import TrendForm
 from jkf.identification.polynomial.structure import PolynomialForm
 from jkf.identification.process.structure import ProcessForm
+from jkf.identification.state_space.in_frequency import ResponseForm
 from jkf.identification.state_space.realisation import StateSpaceForm
 from jkf.identification.structural import StructuralForm
+from jkf.identification.transfer_function.form import TransferFunctionForm
 from jkf.io.atomic import PathLike
 from jkf.io.documents import (
     arrays_by_path,
@@ -65,6 +69,10 @@ _FORMS: dict[str, type] = {
     "polynomial": PolynomialForm,
     "process": ProcessForm,
     "structural": StructuralForm,
+    "transfer function": TransferFunctionForm,  # from version 5 on, as are the next three
+    "response": ResponseForm,
+    "trend": TrendForm,
+    "blocks": BlockForm,
 }
 _PARTS: dict[str, type] = {
     "belief": Belief,
@@ -79,7 +87,7 @@ _PARTS: dict[str, type] = {
 _KNOWN = _STATES | _FORMS | _PARTS
 _CONSTRAINTS = {
     name: getattr(constraints, name)
-    for name in "Free Positive Bounded Covariance Stable Fixed Pinned PerRecord".split()
+    for name in "Free Positive Bounded Covariance Stable Fixed Pinned PerRecord Partly Increasing".split()
 }
 # The fields of `Fit` that every version holds. A file names them without the underscore.
 _FIT_FIELDS = (
@@ -120,6 +128,7 @@ def load_fit(path: PathLike, build: Callable[[Any], Any] | None = None, *, like:
             structures needs none. A fit of a `Structure` of your own does.
         like: plain values in the structure of `params`. Without it, a module or a named tuple in `params` comes back
             as a dictionary of its arrays. For a fit from `identify` with your own nonlinearity, it is that module.
+            For a `HammersteinWiener` with two of your modules, it is `{"input": module, "output": module}`.
 
     Returns:
         The `Fit`. It does not hold the records.
@@ -145,6 +154,8 @@ def load_fit(path: PathLike, build: Callable[[Any], Any] | None = None, *, like:
         form = read("structure")
 
     if isinstance(form, LearnedForm) and not isinstance(like, dict):
+        like = form.revived(params, like)
+    if isinstance(form, BlockForm):
         like = form.revived(params, like)
     if build is None:
         build = form

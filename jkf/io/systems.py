@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from jkf.analysis.responses import attached_labels, system_of
+from jkf.core.algebra import block_diagonal
 from jkf.core.gaussian import Gaussian
 from jkf.fitting.result import Fit
 from jkf.models.continuous import ContinuousLinearModel
 from jkf.models.linear import LinearModel
+from jkf.models.wrapping import innermost
 from jkf.runtime.data.arrays import positive
 from jkf.runtime.data.dates import as_seconds
 from jkf.runtime.data.labels import Labels, attach
@@ -116,17 +118,20 @@ def _matrices_and_sample_time(source: Any, dt: float | None) -> tuple[list[np.nd
     """The sample time of a continuous system is zero."""
     system, interval = system_of(source)
     is_fitted = isinstance(source, Fit) or attached_labels(source).identified
-    if not is_fitted and any(offset is not None and np.any(offset) for offset in (source.c, source.d)):
+    plant = innermost(source)
+    if not is_fitted and any(offset is not None and np.any(offset) for offset in (plant.c, plant.d)):
         raise ValueError("model has an offset, which a system cannot hold. Pass model.replace(c=None, d=None).")
     if system.continuous and dt is not None:
         raise ValueError("dt is given for a continuous model. Leave it out, or pass jkf.discretize(model, dt).")
     matrices = [np.array(M, float) for M in (system.A, system.B, system.C, system.D)]
-    if delay := float(system.delay):
+    delays = np.asarray(system.delay, float)
+    if delays.any():
+        listed = ", ".join(f"{delay:.4g}" for delay in delays[delays > 0])
         warn(
-            f"A system holds no dead time, so that of {delay:.4g} is replaced by Padé's approximation of order "
+            f"A system holds no dead time, so that of {listed} is replaced by Padé's approximation of order "
             f"{_PADE_ORDER}."
         )
-        matrices = _delay_input(*matrices, delay=delay)
+        matrices = _delay_paths(*matrices, delays=delays.reshape(matrices[3].shape))
     if system.continuous:
         return matrices, 0.0
     if dt is None:
@@ -134,6 +139,23 @@ def _matrices_and_sample_time(source: Any, dt: float | None) -> tuple[list[np.nd
     seconds = as_seconds("dt", dt)
     positive("dt", seconds)
     return matrices, float(seconds)  # Rounded to float32, it would differ from that of the user's other systems.
+
+
+def _delay_paths(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, *, delays: np.ndarray) -> list[np.ndarray]:
+    """Delay each path from an input to an output. No two paths share a state."""
+    from scipy.sparse.csgraph import connected_components
+
+    outputs, inputs = D.shape
+    blocks = connected_components(A != 0)[1]
+    paths = []
+    for i, j in np.ndindex(D.shape):
+        own = np.isin(blocks, blocks[B[:, j] != 0]) & np.isin(blocks, blocks[C[i] != 0])
+        path = [A[np.ix_(own, own)], B[own, j : j + 1], C[i : i + 1, own], D[i : i + 1, j : j + 1]]
+        paths.append(_delay_input(*path, delay=float(delays[i, j])) if delays[i, j] else path)
+    A, B, C, D = (block_diagonal(list(parts)) for parts in zip(*paths, strict=True))
+    to_paths = np.tile(np.eye(inputs), (outputs, 1))
+    from_paths = np.repeat(np.eye(outputs), inputs, axis=1)
+    return [A, B @ to_paths, from_paths @ C, from_paths @ D @ to_paths]
 
 
 def _delay_input(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, *, delay: float) -> list[np.ndarray]:

@@ -12,6 +12,7 @@ from jkf.core.exponential import Flow, flow
 from jkf.core.gaussian import Affine
 from jkf.core.riccati import continuous_lyapunov
 from jkf.models.base import time_between
+from jkf.models.fitted import model_in
 from jkf.models.initial import Initial
 from jkf.models.linear import LinearModel
 from jkf.models.matrices import MatrixModel, input_term
@@ -92,6 +93,9 @@ class ContinuousLinearModel(MatrixModel):
             return self
         return replaced(self, _even=flow(self.A, self.state_noise(), record.interval))
 
+    def _without_dead_time(self) -> "ContinuousLinearModel":
+        return self
+
     def _arguments(self) -> list[str]:
         return [*super()._arguments(), "hold"]
 
@@ -112,10 +116,10 @@ def discretize(model: ContinuousLinearModel, dt: Numbers, method: str = "exact")
     Returns:
         A `LinearModel`. With a linear hold, its input is `u[k]` and `u[k+1]` side by side.
     """
+    model = model_in(model)
     if not isinstance(model, ContinuousLinearModel):
         raise TypeError(f"model must be a ContinuousLinearModel, but is a {type(model).__name__}.")
-    if model.blank_history() is not None:
-        raise TypeError("model is a process model, with a dead time. Filter with it as it is, or use jkf.to_control.")
+    model = model._without_dead_time()
     exact = choice("method", method, "exact", "approximate") == "exact"
     dt = finite("dt", as_seconds("dt", dt))
     if dt.ndim > 1:

@@ -1,7 +1,9 @@
-"""A linear model in continuous time whose input arrives late, by any dead time and on any times.
+"""A linear model in continuous time whose inputs arrive late, by any dead times and on any times.
 
 The response to a delayed input is the delayed response to the input. So that response is worked out ahead of the
 filter, from the inputs alone, and the filter's state only has to follow the departures from it.
+
+A path leads from one input to one output. It has its own states and its own dead time.
 """
 
 from typing import Any, NamedTuple
@@ -16,13 +18,19 @@ from jkf.core.algebra import dot, outer
 from jkf.core.exponential import flow
 from jkf.core.gaussian import Affine
 from jkf.models.continuous import ContinuousLinearModel
-from jkf.runtime.data.arrays import Numbers, number, refuse, vector
+from jkf.runtime.data.arrays import Numbers, device, finite, refuse, vector
+from jkf.runtime.data.labels import attach, attached
 from jkf.runtime.data.record import Sample
 from jkf.runtime.jit.tracing import is_traced, select
 
+_ROOM = 4  # times the samples within the dead time, so that a later record may be sampled faster
+
 
 class History(NamedTuple):
-    """The last samples, with the undelayed response at each. Places that none has reached hold the initial values."""
+    """The last samples, with the undelayed response at each. Places that none has reached hold the initial values.
+
+    In a model with several paths, each array has a leading axis of paths.
+    """
 
     t: Float[Array, " memory"]
     u: Float[Array, "memory 1"]
@@ -30,23 +38,73 @@ class History(NamedTuple):
     seen: Int[Array, ""]
 
 
+def memory_for(delay: float, interval: float) -> int:
+    """How many samples a state should remember, for a model that was fitted to samples `interval` apart."""
+    return 2 ** int(_ROOM * delay / interval + 16).bit_length()
+
+
+class _Path(NamedTuple):
+    A: Float[Array, "n n"]
+    B: Float[Array, "n 1"]
+    rest: Float[Array, " n"]
+    delay: Float[Array, ""]
+    first: Float[Array, " 1"]  # the input ahead of the first sample
+    u: Float[Array, "T 1"]
+
+    def response(self, x: Float[Array, " n"], u: Float[Array, " 1"], dt: Float[Array, ""]) -> Float[Array, " n"]:
+        """The state `dt` later under a constant input, without noise or delay."""
+        step = flow(self.A, jnp.zeros_like(self.A), jnp.maximum(dt, 0))
+        # A negative dt reaches ahead of the first sample, where only an integrator moves.
+        earlier = jnp.where(dt < 0, dt, 0) * (dot(self.A, x) + dot(self.B, u))
+        return dot(step.matrix, x) + dot(step.held, dot(self.B, u)) + earlier
+
+    def follow(self, past: History, t: Float[Array, " T"], length: Any) -> tuple[Array, Array, History]:
+        """The response to the delayed input, the input that has arrived, and the history after `length` samples."""
+        memory = len(past.t)
+        past = select(past.seen == 0, History(t[0], self.first, self.rest * self.first, past.seen), past)
+        times = jnp.concatenate([past.t, t])
+        inputs = jnp.concatenate([past.u, self.u])
+
+        def step(x: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            x = self.response(x, *row)
+            return x, x
+
+        # The undelayed response at each sample.
+        rows = (inputs[memory - 1 : -1], jnp.diff(times[memory - 1 :]))
+        states = jnp.concatenate([past.x, jax.lax.scan(step, past.x[-1], rows)[1]])
+
+        # The same one dead time earlier. Of samples at the same time, a later one has not been sent yet.
+        sent = t - self.delay
+        index = jnp.minimum(jnp.searchsorted(times, sent, side="right") - 1, memory + jnp.arange(len(t)))
+        lost = (index < 0) & (past.seen >= memory)
+        index = jnp.maximum(index, 0)
+        forced = jax.lax.map(lambda row: self.response(*row), (states[index], inputs[index], sent - times[index]))
+
+        kept = [jax.lax.dynamic_slice_in_dim(rows, length, memory) for rows in (times, inputs, states)]
+        return jnp.where(lost[:, None], jnp.nan, forced), inputs[index, 0], History._make([*kept, past.seen + length])
+
+
 class DelayedModel(ContinuousLinearModel):
-    """`ContinuousLinearModel` for the one input `u(t − delay) − balance`, which is held between its samples.
+    """`ContinuousLinearModel` in which each path sees its input as `u(t − delay) − balance`, held between samples.
 
-    Ahead of the first sample the input stood at `before`, or else at its first value, and the state at `rest` times
-    that. `initial` describes the departure from there. A state remembers `memory` samples; a run that is resumed
-    turns NaN if the dead time spans more. Unless the model is `timed`, samples without times are one apart.
-
-    `unseen` is a duration and a variance. For that long after the first sample, the input that arrives is one from
-    before the record, and is taken as noise of that variance.
+    Args:
+        delay, balance: a number for one path, and else an array of outputs by inputs.
+        orders: the number of states of each path, row by row. `A` has a block for each.
+        before: the inputs ahead of the first sample. By default they stood at their first values.
+        rest: the states ahead of the first sample, for a unit input. `initial` describes the departure from there.
+        memory: how many samples a state remembers. A run that is resumed turns NaN if a dead time spans more.
+        timed: whether samples need times. Without them they are one apart.
+        unseen: a duration and a variance, shaped like `delay`. For that long after the first sample, the input that
+            arrives is one from before the record, and is taken as noise of that variance.
     """
 
-    B: Float[Array, "n 1"]
-    delay: Float[Array, ""]
+    B: Float[Array, "n m"]
+    delay: Float[Array, "*paths"]
     rest: Float[Array, " n"]
-    before: Float[Array, ""] | None
-    balance: Float[Array, ""]
-    unseen: tuple[Float[Array, ""], Float[Array, ""]] | None
+    before: Float[Array, "*m"] | None
+    balance: Float[Array, "*paths"]
+    unseen: tuple[Float[Array, "*paths"], Float[Array, "*paths"]] | None
+    orders: tuple[int, ...] = eqx.field(static=True)
     memory: int = eqx.field(static=True)
     timed: bool = eqx.field(static=True)
 
@@ -60,71 +118,99 @@ class DelayedModel(ContinuousLinearModel):
         memory: int,
         timed: bool,
         unseen: tuple[Numbers, Numbers] | None = None,
+        orders: tuple[int, ...] | None = None,
         **matrices: Any,
     ):
-        self.delay = number("delay", delay)
-        if not is_traced(self.delay):
-            refuse("delay", np.asarray(self.delay) < 0, np.asarray(self.delay), "a dead time cannot be negative")
         self.rest = vector("rest", rest, None, "state")
-        self.before = None if before is None else number("before", before)
-        self.balance = number("balance", balance)
-        self.unseen = None if unseen is None else (number("unseen", unseen[0]), number("unseen", unseen[1]))
+        self.orders = orders or (len(self.rest),)
         self.memory = memory
         self.timed = timed
         super().__init__(**matrices)
+        paths = () if len(self.orders) == 1 else (len(self.C), self.inputs)
+        self.delay = _shaped("delay", delay, paths)
+        if not is_traced(self.delay):
+            refuse("delay", np.asarray(self.delay) < 0, np.asarray(self.delay), "a dead time cannot be negative")
+        self.before = None if before is None else _shaped("before", before, paths[1:])
+        self.balance = _shaped("balance", balance, paths)
+        self.unseen = None
+        if unseen is not None:
+            self.unseen = _shaped("unseen", unseen[0], paths), _shaped("unseen", unseen[1], paths)
 
     def _arguments(self) -> list[str]:
-        return [*super()._arguments(), "delay", "rest", "before", "balance", "memory", "timed", "unseen"]
+        return [*super()._arguments(), "delay", "rest", "before", "balance", "memory", "timed", "unseen", "orders"]
+
+    def _without_dead_time(self) -> ContinuousLinearModel:
+        """The same equations as a plain model, whose initial state is unknown. Only dead times of zero allow that."""
+        if is_traced(self) or np.any(self.delay):
+            raise TypeError("model has a dead time. Filter with it as it is, use jkf.to_control, or fit delay=False.")
+        balance = np.ravel(self.balance)
+        D = np.asarray(self.D)
+        c = -np.asarray(self.B).sum(1) * balance[self._owners]
+        d = (0 if self.d is None else np.asarray(self.d)) - (D * balance.reshape(D.shape)).sum(1)
+        plain = ContinuousLinearModel(
+            A=self.A, B=self.B, C=self.C, D=D, Q=self.Q, R=self._R, c=c, d=d, initial="diffuse"
+        )
+        attach(plain, attached(self))
+        return plain
+
+    @property
+    def _owners(self) -> Int[np.ndarray, " n"]:
+        """The path of each state."""
+        return np.repeat(np.arange(len(self.orders)), self.orders)
 
     def blank_sample(self) -> Sample:
-        entries = {"forced": jnp.zeros(self.states), "arrived": jnp.zeros(1)}
+        entries = {"forced": jnp.zeros(self.states), "arrived": jnp.zeros(self.delay.size)}
         if self.unseen is not None:
-            entries["unseen"] = jnp.zeros(())
+            entries["unseen"] = jnp.zeros(self.delay.shape)
         return super().blank_sample()._replace(entries=entries)
 
     def blank_history(self) -> History:
-        t = jnp.zeros(self.memory)
-        return History(t, t[:, None], jnp.zeros((self.memory, self.states)), jnp.zeros((), int))
-
-    def _response(self, x: Float[Array, " n"], u: Float[Array, " 1"], dt: Float[Array, ""]) -> Float[Array, " n"]:
-        """The state `dt` later under a constant input, without noise or delay."""
-        step = flow(self.A, jnp.zeros_like(self.A), jnp.maximum(dt, 0))
-        # A negative dt reaches ahead of the first sample, where only an integrator moves.
-        earlier = jnp.where(dt < 0, dt, 0) * (dot(self.A, x) + dot(self.B, u))
-        return dot(step.matrix, x) + dot(step.held, dot(self.B, u)) + earlier
+        paths = (len(self.orders),) if self.delay.ndim else ()
+        t = jnp.zeros((*paths, self.memory))
+        return History(t, t[..., None], jnp.zeros((*t.shape, max(self.orders))), jnp.zeros(paths, int))
 
     def scheduled(self, samples: Sample, k: Any, history: Any, length: Any) -> tuple[Sample, History]:
-        """Each sample gets the input that has `arrived` by then, and the `forced` response to the delayed input."""
+        """Each sample gets the inputs that have `arrived` by then, and the `forced` response to the delayed inputs."""
         t = jnp.asarray(k + jnp.arange(len(samples.u)), float) if samples.t is None else samples.t
-        u = samples.u - self.balance
         past = self.blank_history() if history is None else history
-        first = u[0] if self.before is None else (self.before - self.balance)[None]
-        past = select(past.seen == 0, History(t[0], first, self.rest * first, past.seen), past)
-        times = jnp.concatenate([past.t, t])
-        inputs = jnp.concatenate([past.u, u])
-
-        def step(x: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            x = self._response(x, *row)
-            return x, x
-
-        # The undelayed response at each sample.
-        rows = (inputs[self.memory - 1 : -1], jnp.diff(times[self.memory - 1 :]))
-        states = jnp.concatenate([past.x, jax.lax.scan(step, past.x[-1], rows)[1]])
-
-        # The same one dead time earlier. Of samples at the same time, a later one has not been sent yet.
-        sent = t - self.delay
-        index = jnp.minimum(jnp.searchsorted(times, sent, side="right") - 1, self.memory + jnp.arange(len(t)))
-        lost = (index < 0) & (past.seen >= self.memory)
-        index = jnp.maximum(index, 0)
-        forced = jax.lax.map(lambda row: self._response(*row), (states[index], inputs[index], sent - times[index]))
-
-        entries = {"forced": jnp.where(lost[:, None], jnp.nan, forced), "arrived": inputs[index]}
+        first = samples.u[0] if self.before is None else self.before.ravel()
+        if self.delay.ndim:
+            forced, arrived, later = self._follow_paths(first, samples.u, past, t, length)
+        else:
+            path = _Path(self.A, self.B, self.rest, self.delay, first - self.balance, samples.u - self.balance)
+            forced, arrived, later = path.follow(past, t, length)
+        entries = {"forced": forced, "arrived": arrived.reshape(len(t), -1)}
         if self.unseen is not None:
-            duration, variance = self.unseen
-            early = (past.seen < self.memory) & (times[self.memory - 1 : -1] < times[0] + duration)
-            entries["unseen"] = jnp.where(early, variance, 0)
-        kept = [jax.lax.dynamic_slice_in_dim(rows, length, self.memory) for rows in (times, inputs, states)]
-        return samples._replace(t=t, entries=entries), History._make([*kept, past.seen + length])
+            entries["unseen"] = self._unseen_variance(past, t)
+        return samples._replace(t=t, entries=entries), later
+
+    def _follow_paths(self, first: Array, u: Array, past: History, t: Array, length: Any) -> tuple[Any, ...]:
+        """`_Path.follow` for all paths, each filled up with idle states to the largest order."""
+        ranks = np.arange(max(self.orders))
+        real = ranks < np.array(self.orders)[:, None]
+        states = np.where(real, np.cumsum([0, *self.orders[:-1]])[:, None] + ranks, 0)
+        inputs = np.arange(len(self.orders)) % self.inputs
+        balance = self.balance.reshape(-1, 1)
+        paths = _Path(
+            A=self.A[states[:, :, None], states[:, None]] * (real[:, :, None] & real[:, None]),
+            B=(self.B[states, inputs[:, None]] * real)[..., None],
+            rest=self.rest[states] * real,
+            delay=self.delay.ravel(),
+            first=first[inputs, None] - balance,
+            u=(u.T[inputs] - balance)[..., None],
+        )
+        forced, arrived, later = jax.lax.map(lambda pair: pair[0].follow(pair[1], t, length), (paths, past))
+        return forced.swapaxes(0, 1)[:, real], arrived.T, later
+
+    def _unseen_variance(self, past: History, t: Float[Array, " T"]) -> Float[Array, "T *paths"]:
+        """Of the input that arrives during the interval before each sample."""
+        assert self.unseen is not None
+        duration, variance = self.unseen
+        seen = past.seen.ravel()[0]
+        times = jnp.where(seen == 0, t[0], past.t.reshape(-1, self.memory)[0])
+        elapsed = jnp.concatenate([times[-1:], t[:-1]]) - times[0]
+        early = (seen < self.memory) & (elapsed.reshape(-1, *[1] * duration.ndim) < duration)
+        return jnp.where(early, variance, 0)
 
     def move(self, x: Float[Array, " n"], sample: Sample, following: Sample) -> Affine:
         free = super().move(x - _entry(sample, "forced"), Sample(None, None, sample.t), following)
@@ -132,15 +218,27 @@ class DelayedModel(ContinuousLinearModel):
         if self.unseen is None:
             return moved
         # Under a unit input `rest` is an equilibrium, except that an integrator's state grows at a constant rate.
-        rate = dot(self.A, self.rest) + self.B[:, 0]
+        rate = dot(self.A, self.rest) + self.B.sum(1)
         response = self.rest + rate * (following.t - sample.t) - dot(free.matrix, self.rest)
-        return moved._replace(noise=moved.noise + _entry(following, "unseen") * outer(response, response))
+        members = self._owners[:, None] == np.arange(len(self.orders))
+        variances = (members * _entry(following, "unseen").ravel()).sum(1)
+        same_path = self._owners[:, None] == self._owners
+        return moved._replace(noise=moved.noise + same_path * outer(variances * response, response))
 
     def measure(self, x: Float[Array, " n"], sample: Sample) -> Affine:
-        return super().measure(x, Sample(None, _entry(sample, "arrived")))
+        output = super().measure(x, Sample(None))
+        D: Any = self.D
+        return output._replace(mean=output.mean + (D * _entry(sample, "arrived").reshape(D.shape)).sum(1))
 
     def drift(self, x: Float[Array, " n"], sample: Sample) -> Affine:
         raise TypeError("model has a dead time, which the Kalman-Bucy filter cannot follow. Use KalmanFilter.")
+
+
+def _shaped(name: str, value: Numbers, shape: tuple[int, ...]) -> Array:
+    array = finite(name, value)
+    if array.size != np.prod(shape):
+        raise ValueError(f"{name} has shape {array.shape}, but must have shape {shape}. Give one entry for each path.")
+    return device(array.reshape(shape))
 
 
 def _entry(sample: Sample, name: str) -> Array:

@@ -1,16 +1,19 @@
 """The three kinds of initial state: known, stationary and diffuse."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jkf.core.algebra import block_diagonal
 from jkf.core.diffuse import with_evidence
 from jkf.core.gaussian import Belief, Gaussian
 from jkf.runtime.data.arrays import choice, shape_error, whole
 from jkf.runtime.jit.modules import Module, in_precision, replaced
+from jkf.runtime.jit.tracing import namespace
 
 
 class Stationary(Module):
@@ -75,6 +78,21 @@ def proper_part(initial: Initial, n: int) -> tuple[list[int], Gaussian | Station
     if isinstance(initial, Diffuse):
         return [i for i in range(n) if i not in initial.states], initial.rest
     return list(range(n)), initial
+
+
+def joined(first: Initial, n: int, second: Initial, k: int) -> Initial:
+    """The initial state of `n` states and of `k` more that are independent of them. Neither is `"stationary"`."""
+    diffuse: list[int] = []
+    priors: list[Any] = []
+    for initial, size, offset in ((first, n, 0), (second, k, n)):
+        others, prior = proper_part(initial, size)
+        diffuse += [offset + i for i in range(size) if i not in others]
+        priors += [prior] if others else []
+    if not priors:
+        return Diffuse(diffuse)
+    mean = namespace(priors).concatenate([prior.mean for prior in priors])
+    prior = Gaussian(mean, block_diagonal([prior.cov for prior in priors]))
+    return Diffuse(diffuse, prior) if diffuse else prior
 
 
 def initial_covariances(initial: Initial | None) -> list[Array]:

@@ -5,14 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jkf.models.continuous import ContinuousLinearModel
+from jkf.models.curves import CurvedModel
 from jkf.models.delayed import DelayedModel
 from jkf.models.linear import LinearModel
 from jkf.models.varying import check_constant
+from jkf.models.wrapping import innermost
 from jkf.runtime.jit.tracing import namespace
 
 
 class Transfer(NamedTuple):
-    """Matrices of the shapes `(n, n)`, `(n, m)`, `(p, n)` and `(p, m)`."""
+    """Matrices of the shapes `(n, n)`, `(n, m)`, `(p, n)` and `(p, m)`, and one delay or `(p, m)` of them."""
 
     A: Any
     B: Any
@@ -24,6 +26,11 @@ class Transfer(NamedTuple):
 
 def transfer_of(model: Any, fitted: bool) -> Transfer:
     """For a `fitted` model without inputs, the process noise stands in for them, or its innovations if it has those."""
+    if isinstance(model, CurvedModel):
+        raise TypeError(
+            "model has static curves, and so no single response. For its linear block, pass fit.model.plant."
+        )
+    model = innermost(model)
     if not isinstance(model, LinearModel | ContinuousLinearModel):
         raise TypeError(f"model must be a linear model, but is a {type(model).__name__}.")
     check_constant(model, "transfer function")

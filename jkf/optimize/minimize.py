@@ -107,11 +107,17 @@ class Solver:
             theta = (theta + step[xp.argsort(order)]).astype(theta.dtype)
             return theta, jax.tree.map(xp.asarray, objective.quadratic(theta, not self.traced))
 
+        def tolerance(value: Array) -> Array:
+            """A search that may stop at small gains has converged if what is left is small by the usual test too."""
+            unit = self.unit(value)
+            usual = close_enough(unit) / (1000 if settings.by_information else 10)
+            return xp.maximum(usual, xp.minimum(settings.min_improvement * unit, close_enough(unit)))
+
         found = descend(
             move,
             Descent(guess, objective.blank_quadratic(guess), first_stop(), 0),
             logarithmic[order],
-            tolerance=lambda value: close_enough(self.unit(value)) / (1000 if settings.by_information else 10),
+            tolerance=tolerance,
             max_steps=settings.max_steps,
             traced=self.traced,
             bar=settings.bar,

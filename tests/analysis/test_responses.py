@@ -6,7 +6,6 @@ from matplotlib.figure import Figure
 from scipy import signal
 
 import jkf
-from jkf.analysis.response_plots import spectral_estimate
 from tests.support import close, local_level, oscillator, slopes
 
 U, E = np.random.default_rng(0).normal(size=(2, 2000))
@@ -56,11 +55,6 @@ def test_every_result_converts_and_reloads_with_its_sampling_time(fit, tmp_path)
     close(jkf.to_control(series).dcgain(), 1 / (1 + series.params["a"][0]))  # the response to its innovations
     with pytest.raises(ValueError, match="no input"):
         jkf.frequency_response(local_level(), [0.1])
-
-
-def test_the_spectral_estimate_is_near_the_truth():
-    f, value = spectral_estimate([jkf.Record(Y, U, T)])
-    assert np.median(np.abs(value[:, 0, 0] * (np.exp(2j * np.pi * f / 50) - 0.8) - 1)) < 0.15
 
 
 def test_the_plots_show_the_numbers_with_their_names(fit):

@@ -69,7 +69,7 @@ def check_kept(fit, name, tmp_path):
     jkf.save_fit(fit, tmp_path / "fit.json")
     old, new = (json.loads(path.read_text()) for path in (FORMATS / name, tmp_path / "fit.json"))
     old["uncertainty"]["fields"] |= {"flat": None, "sizes": None}
-    assert {key: new[key] for key in old} == old | {"version": 4}
+    assert {key: new[key] for key in old} == old | {"version": 5}
 
 
 def test_the_sample_fit_of_version_1_opens_whole_and_saves_alike(tmp_path):
@@ -100,7 +100,9 @@ def test_the_sample_fits_of_version_3_open_without_a_build_and_save_alike(name, 
     old, new = (json.loads(path.read_text()) for path in (FORMATS / f"fit_3_{name}.json", tmp_path / "fit.json"))
     if name == "process":
         assert new["structure"]["fields"].pop("lead") is None
-    assert new == old | {"version": 4, "notes": {"tuple": []}, "path": None}
+    if name == "state_space":
+        assert new["structure"]["fields"].pop("delays") == {"tuple": []}
+    assert new == old | {"version": 5, "notes": {"tuple": []}, "path": None}
     if name == "process":
         state, rest = jkf.load_state(FORMATS / "state_3_process.json"), (rig.position, rig.voltage, rig.time)
         resumed = jkf.KalmanFilter(fit.model).run(*(column[60:] for column in rest), state)
@@ -121,7 +123,10 @@ def test_the_sample_fits_of_version_4_open_without_a_build_and_save_alike(name, 
         assert old["structure"]["fields"]["lead"] is not None
     close(jkf.log_likelihood(fit.model, record.position, record.voltage, record.time), fit.log_likelihood, 1e-7)
     jkf.save_fit(fit, tmp_path / "fit.json")
-    assert json.loads((tmp_path / "fit.json").read_text()) == old
+    new = json.loads((tmp_path / "fit.json").read_text())
+    if name == "state_space":
+        assert new["structure"]["fields"].pop("delays") == {"tuple": []}
+    assert new == old | {"version": 5}
 
 
 def test_the_path_of_a_fit_is_saved_and_is_none_in_older_files(tmp_path):
@@ -199,7 +204,7 @@ def test_a_module_comes_back_into_a_template(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 5}, "version 5"),
+        ({"version": 6}, "version 6"),
         ({"format": "other"}, "format"),
         ({"cost": {"kind": "os.system", "fields": {}}}, "damaged"),
     ],

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jkf.identification.data.completion import Series, windows
+from jkf.identification.data.periods import mismatches
 
 _LEVEL = 1e-5  # the chance of finding feedback in a record that has none
 _NOTICEABLE = 0.005  # the least reduction of an input's squared prediction error, as a share, that counts as feedback
@@ -49,11 +50,7 @@ def shows_feedback(series: Series, inputs: int) -> bool:
 
 def _repeats(u: np.ndarray) -> bool:
     """Whether the inputs repeat exactly. That rules out feedback, which would have put noise into them."""
-    products = np.fft.irfft(np.abs(np.fft.rfft(u, 2 * len(u), axis=0)) ** 2, axis=0).sum(1)
-    energy = np.cumsum(np.append(0, (u**2).sum(1)))
-    periods = np.arange(1, 3 * len(u) // 4 + 1)
-    compared = energy[len(u) - periods] + energy[-1] - energy[periods]
-    return bool((compared - 2 * products[periods] < _PERIODIC * compared).any())
+    return bool((mismatches(u, 3 * len(u) // 4) < _PERIODIC).any())
 
 
 class _Regression(NamedTuple):

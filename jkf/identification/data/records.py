@@ -8,16 +8,20 @@ from jaxtyping import Float
 
 from jkf.filters.times import unlike_spacing
 from jkf.identification.data import rest
-from jkf.identification.data.completion import completed
+from jkf.identification.data.baseline import without_trends
+from jkf.identification.data.completion import completed, interpolated, windows
 from jkf.identification.data.feedback import shows_feedback
+from jkf.identification.data.nuisance import Nuisance, Trends, band_filter
 from jkf.identification.data.outliers import column_name, side_by_side
 from jkf.runtime.data.arrays import device
 from jkf.runtime.data.labels import attach
-from jkf.runtime.data.record import Record
+from jkf.runtime.data.record import Record, elapsed, spacing
 from jkf.runtime.jit.modules import replaced
 
 _COLLINEAR = 1e-6  # the ratio of the smallest singular value to the largest, below which columns are collinear
 _CONSTANT = 1e-13  # of a column's size
+_NO_NUISANCE = Nuisance()
+_MOST_SAMPLES = 5000  # of each record, in which the richness of an input is judged
 
 
 class MeagreRecord(ValueError):
@@ -27,9 +31,10 @@ class MeagreRecord(ValueError):
 class Data:
     """`raw` holds each record's inputs and outputs side by side. `series` is `(raw − means) / scales`."""
 
-    def __init__(self, records: list[Record]):
+    def __init__(self, records: list[Record], nuisance: Nuisance = _NO_NUISANCE):
         _check_shapes(records)
         self.records = records
+        self.nuisance = nuisance
         self.raw = list(map(side_by_side, records))
         whole = np.concatenate(self.raw)
         observed = ~np.isnan(whole)
@@ -59,7 +64,16 @@ class Data:
             centred = replaced(record, y=device(np.asarray(record.y) - y), u=inputs)
             attach(centred, record.labels)
             records.append(centred)
-        return Data(records)
+        return Data(records, self.nuisance)
+
+    def with_inputs(self, inputs: list[Float[np.ndarray, "T m"]]) -> "Data":
+        """With other inputs for each record. If they are shorter, the record loses its first samples."""
+        records = []
+        for record, u in zip(self.records, inputs, strict=True):
+            y, t = (None if part is None else np.asarray(part)[-len(u) :] for part in (record.y, record.t))
+            records.append(Record(y, u, t))
+            attach(records[-1], record.labels._replace(index=None))
+        return Data(records, self.nuisance)
 
     def name(self, column: int) -> str:
         """What a message calls this column of the series."""
@@ -67,13 +81,48 @@ class Data:
 
     @functools.cached_property
     def complete(self) -> list[Float[np.ndarray, "T m+p"]]:
-        """The series for an initial guess: gaps are filled, and a step test from rest gets more samples in front."""
-        series = completed(self.series, self.inputs) if self.gaps else self.series
-        if self.rows_at_rest is None:
-            return series
-        return [
-            rest.with_lead_in(part, self.inputs, rows) for part, rows in zip(series, self.rows_at_rest, strict=True)
-        ]
+        """The series for an initial guess: without gaps and nuisances, and longer if they are step tests from rest."""
+        series = self.filled
+        if self.nuisance.has_trends:
+            series = without_trends(series, self.inputs, not self.feedback, self.trends)
+        if self.rows_at_rest is not None:
+            pairs = zip(series, self.rows_at_rest, strict=True)
+            series = [rest.with_lead_in(part, self.inputs, rows) for part, rows in pairs]
+        return [self._band_passed(part, part[0]) for part in series]
+
+    @functools.cached_property
+    def filled(self) -> list[Float[np.ndarray, "T m+p"]]:
+        """The series with plausible values in their gaps."""
+        return completed(self.series, self.inputs) if self.gaps else self.series
+
+    @functools.cached_property
+    def trends(self) -> Trends:
+        return Trends.of(self.nuisance, [part[:, : self.inputs] for part in self.series])
+
+    @functools.cached_property
+    def band_sections(self) -> Float[np.ndarray, "sections 6"] | None:
+        """The filter that passes the band, or None. It takes samples as evenly spaced, at their usual interval."""
+        if self.nuisance.band is None:
+            return None
+        self.check_rate()
+        return band_filter(self.nuisance.band, spacing(self.records[0]) or 1.0, self.samples)
+
+    def _band_passed(self, series: np.ndarray, first: np.ndarray) -> np.ndarray:
+        """Filtered as if the series had always stood at `first`, and with that added again."""
+        from scipy.signal import sosfilt
+
+        return series if self.band_sections is None else first + sosfilt(self.band_sections, series - first, axis=0)
+
+    def in_band(self, before: Any) -> list[Float[np.ndarray, "T m+p"]]:
+        """`raw` without the frequencies outside the band. `before` are the inputs ahead of the records, if known."""
+        if self.band_sections is None:
+            return self.raw
+        found = []
+        for part in self.raw:
+            whole = interpolated(part)
+            first = whole[0] if before is None else np.append(before, whole[0, self.inputs :])
+            found.append(np.where(np.isnan(part), np.nan, self._band_passed(whole, first)))
+        return found
 
     @functools.cached_property
     def rows_at_rest(self) -> list[int] | None:
@@ -89,7 +138,7 @@ class Data:
     @functools.cached_property
     def feedback(self) -> bool:
         """Whether the inputs react to the noise on the outputs."""
-        return self.rows_at_rest is None and shows_feedback(self.complete, self.inputs)
+        return self.rows_at_rest is None and shows_feedback(list(map(self.trends.without, self.filled)), self.inputs)
 
     @property
     def log_scale(self) -> float:
@@ -106,14 +155,21 @@ class Data:
         """The weight of each output's error that makes a squared cost independent of units. None for one output."""
         return None if self.outputs == 1 else np.exp(self.log_output_scale) / self.scales[self.inputs :]
 
-    def check_excitation(self, advice: str = "") -> None:
-        """Refuse a column that is constant, or a combination of the others."""
-        if self.constant.any():
+    def check_excitation(self, advice: str = "", before: Any = None) -> None:
+        """Refuse a column that is constant, or a combination of the others. `before` precedes each record's inputs."""
+        whole = np.concatenate(self.series)
+        constant = self.constant.copy()
+        if before is not None:
+            constant[: self.inputs] &= np.isclose(before, self.means[: self.inputs], 1e-12, 0)
+            first = (np.append(before, np.full(self.outputs, np.nan)) - self.means) / self.scales
+            whole = np.vstack([first, whole])
+        elif self.nuisance.has_trends:
+            self._check_inputs_against_trends()
+        if constant.any():
             raise MeagreRecord(
-                f"{self.name(self.constant.argmax())} is constant, so its effect cannot be told from an offset. "
+                f"{self.name(constant.argmax())} is constant, so its effect cannot be told from an offset. "
                 f"Leave it out, or record with an input that changes.{advice}"
             )
-        whole = np.concatenate(self.series)
         for role, columns in (("input", range(self.inputs)), ("output", range(self.inputs, whole.shape[1]))):
             part = whole[:, columns][~np.isnan(whole[:, columns]).any(1)]
             if len(columns) < 2 or len(part) <= 2 * len(columns):
@@ -124,6 +180,32 @@ class Data:
                 raise MeagreRecord(
                     f"{' and '.join(names)} are collinear: one {role} is a combination of the others, so they "
                     f"cannot be told apart. Leave one out."
+                )
+
+    def _check_inputs_against_trends(self) -> None:
+        left = np.concatenate([self.trends.without(part[:, : self.inputs]) for part in self.series]).std(0)
+        for j in np.flatnonzero((left < _COLLINEAR) & ~self.constant[: self.inputs]).tolist():
+            shape, trend = (
+                ("a straight line", "a drift") if self.nuisance.drift else ("constant", "that record's offset")
+            )
+            raise MeagreRecord(
+                f"{self.name(j)} is {shape} within each record, so its effect cannot be told from {trend}. "
+                f"Record with an input that changes, or leave out {self.nuisance.named()}."
+            )
+
+    def check_richness(self, parameters: list[int]) -> None:
+        """Refuse an input that is a sum of too few sines for so many parameters. Each sine determines two."""
+        for j, count in enumerate(parameters):
+            rows = np.vstack([windows(part[:_MOST_SAMPLES, [j]], count) for part in self.series])
+            if len(rows) < 3 * count or self.rows_at_rest is not None:
+                continue
+            sizes = np.linalg.svd(rows - rows.mean(0), compute_uv=False)
+            rank = int((sizes > 1e-11 * sizes[0]).sum())
+            if rank < count and rank % 2 == 0 and sizes[rank - 1] > _COLLINEAR * sizes[0]:
+                raise MeagreRecord(
+                    f"{self.name(j)} excites too little: it holds {rank // 2} sine(s), which can determine {rank} "
+                    f"parameters, but its transfer function has {count}. Record with steps, a random binary signal "
+                    "or more sines, or fit fewer poles and zeros."
                 )
 
     def check_rate(self) -> None:
@@ -149,6 +231,11 @@ class Data:
                 f"{2 * parameters + states * len(self.records)} observations, but y has {self.observations}. "
                 "Choose a smaller model, or record for longer."
             )
+
+
+def without_first(record: Record, duration: float) -> Record:
+    """With the outputs of its first `duration` missing."""
+    return replaced(record, y=device(np.where((elapsed(record) < duration)[:, None], np.nan, record.y)))
 
 
 def _check_shapes(records: list[Record]) -> None:

@@ -13,13 +13,11 @@ from jkf.core.gaussian import Gaussian
 from jkf.fitting.summary import Table, with_error
 from jkf.identification.nonlinear.nonlinearities import Network, hermite_products, layers
 from jkf.models.nonlinear import NonlinearModel
+from jkf.models.reach import warn_if_beyond
 from jkf.runtime.data.labels import Labels, attached
 from jkf.runtime.data.record import Record
 from jkf.runtime.jit.modules import Module
 from jkf.runtime.jit.tracing import namespace
-from jkf.runtime.warn import warn
-
-_BEYOND = 0.125  # of a signal's fitted range, which fresh noise alone seldom exceeds
 
 
 class LearnedForm(NamedTuple):
@@ -135,18 +133,8 @@ class LearnedModel(NonlinearModel):
         return True
 
     def check_run(self, record: Record, x: Array, P: Array | None = None) -> None:
-        low, high = np.asarray(self.reach)
         seen = np.asarray(self.seen)
         y = np.asarray(record.y)
         y = np.where(np.isnan(y), np.asarray(x) @ seen[:, :-1].T + seen[:, -1], y)
         signals = y if record.u is None else np.hstack([record.u, y])
-        excess = np.nan_to_num(np.maximum(signals - high, low - signals) / (high - low))
-        if excess.max() > _BEYOND:
-            k, j = np.unravel_index(excess.argmax(), excess.shape)
-            m = len(low) - y.shape[1]
-            signal = f"input {j}" if j < m else f"output {j - m}"
-            warn(
-                f"The model is run beyond the amplitudes that it was fitted on: {signal} "
-                f"reaches {signals[k, j]:.4g} at step {k}, where the fitted data lay between "
-                f"{low[j]:.4g} and {high[j]:.4g}. A learned nonlinearity is a guess there. Fit it on larger signals."
-            )
+        warn_if_beyond(signals, np.asarray(self.reach), signals.shape[1] - y.shape[1])

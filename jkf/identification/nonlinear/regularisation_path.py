@@ -18,6 +18,7 @@ from jkf.fitting.result import Fit
 from jkf.fitting.space import Space
 from jkf.identification.amendments import amended
 from jkf.identification.data.records import Data
+from jkf.identification.linear_systems import time_constants
 from jkf.identification.nonlinear.model import LearnedForm, features
 from jkf.identification.nonlinear.nonlinearities import Network, PolynomialBasis, weights
 from jkf.identification.state_space.prediction_error import Errors
@@ -30,6 +31,7 @@ from jkf.runtime.data.arrays import device, on_device
 from jkf.runtime.data.limits import PARAMETERS
 from jkf.runtime.data.record import Record
 from jkf.runtime.jit.modules import replaced
+from jkf.runtime.warn import warn
 
 _HELD_OUT = 0.25  # of each record, at its end
 _ENOUGH = 16_000  # observations, from the beginning of each record, to choose the penalty on
@@ -40,6 +42,13 @@ _TRIAL_STEPS = 8
 _STAGE_STEPS = 25
 _FINAL_STEPS = 300
 _MIN_IMPROVEMENT = 2e-4  # of log-likelihood in each observation, which ten steps must gain
+_INTEGRATING = 0.2  # of the records: a longer time constant is as good as an integrator
+_STEPS_IF_INTEGRATING = 12  # in each stage, which would otherwise creep on for minutes
+_INTEGRATES = (
+    "the plant seems to integrate, so a simulation adds up every error, and the search for a nonlinearity is cut "
+    "short. Fit the differences of y instead, such as the speed in place of the position, or use "
+    "jkf.HammersteinWiener(jkf.TransferFunction(poles, integrator=True), ...)."
+)
 _ROOM = 1.5  # times the largest argument that was fitted
 
 
@@ -48,6 +57,9 @@ def fit_nonlinear(errors: Errors, nonlinearity: Any, data: Data, criterion: Crit
     if criterion.kind not in ("likelihood", "simulation"):
         raise ValueError("objective must be 'likelihood' or 'simulation' for a model with a nonlinearity.")
     linear = _Linear(errors, data)
+    if linear.integrates:
+        warn(f"In this fit, {_INTEGRATES}")
+        options = options._replace(max_steps=min(options.max_steps, _STEPS_IF_INTEGRATING))
     form, spaces = _initial_guesses(linear, nonlinearity, criterion)
     path = _Path(form, linear, spaces[0].start().get("basis"), criterion, options)
     fit = path.choose_penalty(spaces)
@@ -57,7 +69,8 @@ def fit_nonlinear(errors: Errors, nonlinearity: Any, data: Data, criterion: Crit
         options = options._replace(optimizer=GAUSS_NEWTON, by_information=True, min_improvement=min_improvement)
     finish = path.finish_likelihood if criterion.kind == "likelihood" else path.finish_simulation
     fit = finish(fit, criterion, options)
-    return amended(fit, data, steps=on_device(np.asarray(fit.steps) + np.int32(path.steps)))
+    steps = on_device(np.asarray(fit.steps) + np.int32(path.steps))
+    return amended(fit, data, steps=steps, _remarks=fit._remarks + (_INTEGRATES,) * linear.integrates)
 
 
 class _Linear:
@@ -69,6 +82,8 @@ class _Linear:
         forth = (axes / roots).T
         self.data = data
         self.R = errors.R
+        slowest = time_constants(errors.predictor.innovations_form(data.inputs)[0]).max()
+        self.integrates = bool(data.inputs and slowest > _INTEGRATING * data.samples)
         self.predictor = errors.predictor.in_basis(forth, axes * roots)
         self.initial_states = np.zeros((len(data.records), len(forth)))
         rows = []
@@ -282,7 +297,9 @@ class _Path:
         return {name: np.asarray(found.params[name]) for name in "KR"}
 
     def _run(self, space: Any, theta: Any, batches: Batches, penalty: Any, steps: int) -> Fit:
-        options = self.options._replace(max_steps=steps)
+        options = self.options._replace(
+            max_steps=min(steps, _STEPS_IF_INTEGRATING) if self.linear.integrates else steps
+        )
         fit = run_search(self._predictor, [space], np.asarray(theta)[None], batches, self.criterion(penalty), options)
         self.steps += int(fit.steps)
         return fit

@@ -12,11 +12,12 @@ from jkf.fitting.criterion import Criterion
 from jkf.fitting.fit import Options
 from jkf.fitting.result import Fit
 from jkf.identification import checks
-from jkf.identification.amendments import amended, fit_linear, with_params, with_remarks
+from jkf.identification.amendments import amended, with_params, with_remarks
 from jkf.identification.data.records import Data
 from jkf.identification.linear_systems import time_constants
+from jkf.identification.plants import fit_linear
 from jkf.identification.polynomial.screening import Degrees, Guess, Screening
-from jkf.identification.structure import BuiltInStructure, Orders, choices, ranked
+from jkf.identification.structure import BuiltInStructure, Orders, choices, choices_by_input, ranked
 from jkf.models.armax import armax_model
 from jkf.models.linear import LinearModel
 from jkf.runtime.data.limits import DELAY, ORDER
@@ -98,13 +99,7 @@ class Polynomial(BuiltInStructure):
         """For each entry of a flat `Degrees`."""
         found = [choices("na", self.na, 0), choices("nc", self.nc, 0), choices("nd", self.nd, 0)]
         for name, orders, limit in (("nb", self.nb, DELAY), ("nf", self.nf, ORDER), ("nk", self.nk, DELAY)):
-            per_input = orders if isinstance(orders, list | tuple) else [orders] * inputs
-            if len(per_input) != inputs:
-                raise ValueError(
-                    f"{name} lists {len(per_input)} entries for {inputs} input(s). Give one for each, or one number; "
-                    "to search, give a range."
-                )
-            found += [choices(name, each, 0, limit) for each in per_input]
+            found += choices_by_input(name, orders, inputs, limit)
         return found
 
     def _search(self, data: Data, criterion: Criterion, options: Options) -> Fit:
@@ -166,10 +161,10 @@ def _check_fit(fit: Fit, degrees: Degrees, data: Data) -> tuple[str, ...]:
     if not data.inputs:
         return ()
     noise_model = fit.objective != "simulation" and bool(degrees.na or degrees.nc or degrees.nd)
+    slow = checks.slow_mode(_slowest(fit.params, data.inputs), data.samples, "lower the orders")
     return (
         *checks.feedback(data, noise_model, "nk=1" if 0 in degrees.nk else None),
-        *checks.against_arx(fit.model, data, "Try other orders and delays as ranges, or jkf.StateSpace."),
-        *checks.slow_mode(_slowest(fit.params, data.inputs), data.samples, "lower the orders"),
+        *checks.against_arx(fit.model, data, slow, "Try other orders and delays as ranges, or jkf.StateSpace."),
     )
 
 

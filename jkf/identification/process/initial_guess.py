@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jkf.identification.data import rest
+from jkf.identification.data.grid import Test, grid_interval, tests_of
+from jkf.identification.data.nuisance import Trends
 from jkf.identification.data.records import Data
-from jkf.runtime.data.record import Record
 from jkf.runtime.interrupts import raise_if_interrupted
 
 _TIME_CONSTANTS_TRIED = 14
 _REFINED = 3
-_FINEST = 8  # points of the grid for each sample, at most
 
 
 class Guess(NamedTuple):
@@ -26,54 +25,6 @@ class Guess(NamedTuple):
     offset: float  # of the output, or with an integrator the input at which that stands still
     variance: float
     interval: float
-
-
-class _Test(NamedTuple):
-    times: np.ndarray  # of the observed outputs, in intervals of the grid from the first sample
-    y: np.ndarray
-    change: np.ndarray  # of the input from `first`, as its mean over each interval of the grid
-    first: float
-
-
-def _elapsed(record: Record) -> np.ndarray:
-    return np.arange(len(record), dtype=float) if record.t is None else np.asarray(record.t, float) - float(record.t[0])
-
-
-def _tests(data: Data, before: Any) -> tuple[list[_Test], float]:
-    """Those of the records that have any output, and the interval of the grid."""
-    times = list(map(_elapsed, data.records))
-    steps = np.concatenate(list(map(np.diff, times)))
-    if not steps.any():
-        raise ValueError("t never advances, so nothing can be said of lags. Check the times.")
-    interval = max(np.median(steps[steps > 0]), steps.mean() / _FINEST)
-    tests = []
-    for t, (u, y) in zip(times, (part.T for part in data.raw), strict=True):
-        first = u[0] if before is None else float(before)
-        t = t / interval
-        ends = np.append(t, t[-1] + 3)
-        area = np.interp(np.arange(int(t[-1]) + 3), ends, np.append(0, np.cumsum((u - first) * np.diff(ends))))
-        seen = ~np.isnan(y)
-        if seen.any():
-            tests.append(_Test(t[seen], y[seen], np.diff(area), first))
-    return tests, interval
-
-
-def on_even_grid(data: Data, interval: float, before: Any) -> list[np.ndarray]:
-    """Each record's input and output at the samples nearest to an even grid, after some samples at rest if it was."""
-    at_rest = before is not None or data.rows_at_rest is not None
-    found = []
-    for record, part in zip(data.records, data.raw, strict=True):
-        t = _elapsed(record)
-        grid = np.arange(0, t[-1] + interval / 2, interval)
-        seen = ~np.isnan(part[:, 1])
-        if seen.sum() > 3:
-            u = part[np.searchsorted(t, grid + 1e-6 * interval, "right") - 1, 0]
-            y = part[seen, 1][np.rint(np.interp(grid, t[seen], np.arange(seen.sum()))).astype(int)]
-            even = np.column_stack([u, y])
-            if before is not None:
-                even = np.vstack([[float(before), y[0]], even])
-            found.append(rest.with_lead_in(even, 1, 1) if at_rest else even)
-    return found
 
 
 def _lagged(x: np.ndarray, lags: Any, integrator: bool) -> np.ndarray:
@@ -90,24 +41,25 @@ def _lagged(x: np.ndarray, lags: Any, integrator: bool) -> np.ndarray:
 class _Problem(NamedTuple):
     """A point of its search holds the logs of the time constants, and then the dead time, in intervals of the grid."""
 
-    tests: list[_Test]
+    tests: list[Test]
     zero: bool
     delay: bool
     integrator: bool
     at_rest: bool
+    trends: Trends
     scale: float  # of the output
     bar: Any
 
     @property
     def span(self) -> int:
-        return max(len(test.change) for test in self.tests)
+        return max(test.change.size for test in self.tests)
 
-    def free_responses(self, test: _Test, lags: Any) -> np.ndarray:
-        """An orthonormal basis of what a record's initial state can explain."""
+    def free_responses(self, test: Test, lags: Any) -> np.ndarray:
+        """An orthonormal basis of what a record's initial state and its trends can explain."""
         t = test.times
-        columns = [np.ones_like(t)] if self.integrator else []
+        columns = list(self.trends.basis(t).T) or [np.ones_like(t)] * self.integrator
         if not self.at_rest:
-            impulse = np.eye(1, len(test.change))[0]
+            impulse = np.eye(1, test.change.size)[0]
             grid = np.arange(len(impulse))
             columns += [np.interp(t + 1, grid, _lagged(impulse, lags[i:], False)) for i in range(len(lags))]
         return np.linalg.qr(np.reshape(columns, (len(columns), len(t))).T)[0]
@@ -117,13 +69,13 @@ class _Problem(NamedTuple):
         blocks = []
         for test in self.tests:
             t = test.times
-            grid = np.arange(len(test.change))
-            response = _lagged(test.change, lags, self.integrator)
+            grid = np.arange(test.change.size)
+            response = _lagged(test.change[0], lags, self.integrator)
             # The response to an input that has always been one
             constant = t * (not self.at_rest) if self.integrator else np.ones_like(t)
             derivative = np.interp(t - delay, grid, np.gradient(response), left=0) * self.zero
-            forced = np.interp(t - delay, grid, response) + test.first * constant
-            block = np.column_stack([forced, derivative, constant, test.y])
+            forced = np.interp(t - delay, grid, response) + test.first[0] * constant
+            block = np.column_stack([forced, derivative, constant * (not self.trends.per_record), test.y])
             basis = self.free_responses(test, lags)
             blocks.append(block - basis @ (basis.T @ block))
         rows = np.concatenate(blocks)
@@ -143,10 +95,10 @@ class _Problem(NamedTuple):
 
         products, energies = np.zeros((2, self.span * 3 // 4))
         for test in self.tests:
-            grid = np.arange(len(test.change))
-            response = _lagged(test.change, lags, self.integrator)
+            grid = np.arange(test.change.size)
+            response = _lagged(test.change[0], lags, self.integrator)
             others = [self.free_responses(test._replace(times=grid * 1.0), lags)]
-            if not (self.integrator and self.at_rest):
+            if not (self.integrator and self.at_rest) and not self.trends.per_record:
                 others.append(grid[:, None] ** int(self.integrator))
             basis = np.linalg.qr(np.hstack(others))[0]
             y = np.interp(grid, test.times, test.y)
@@ -197,9 +149,12 @@ def guesses(
     data: Data, most: int, zero: bool, delay: bool, integrator: bool, before: Any, bar: Any
 ) -> dict[int, Guess]:
     """For each number of lags up to the `most`."""
-    tests, interval = _tests(data, before)
+    interval = grid_interval(data)
+    trends = data.trends._replace(integrated=integrator)
     at_rest = before is not None or data.rows_at_rest is not None
-    problem = _Problem(tests, zero, delay, integrator, at_rest, data.scales[1], bar)
+    problem = _Problem(
+        tests_of(data, 0, interval, before), zero, delay, integrator, at_rest, trends, data.scales[1], bar
+    )
     found = {}
     point = None
     for count in range(0 if integrator else 1, most + 1):

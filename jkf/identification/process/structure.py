@@ -8,26 +8,30 @@ import numpy as np
 from jkf.core.gaussian import Gaussian
 from jkf.fitting.constraints import Fixed, Pinned, Positive
 from jkf.fitting.criterion import Criterion
-from jkf.fitting.fit import Options, run_fit
+from jkf.fitting.fit import Options
 from jkf.fitting.result import Fit
 from jkf.identification import checks
-from jkf.identification.amendments import amended, fit_through, with_params, with_remarks
+from jkf.identification.amendments import amended, with_form, with_params, with_remarks
 from jkf.identification.data import rest
-from jkf.identification.data.records import Data
-from jkf.identification.process.initial_guess import Guess, guesses, on_even_grid
+from jkf.identification.data.grid import on_even_grid
+from jkf.identification.data.records import Data, without_first
+from jkf.identification.linear_systems import System
+from jkf.identification.plants import fit_plant
+from jkf.identification.process.initial_guess import Guess, guesses
 from jkf.identification.structure import BuiltInStructure, Orders, bic, choices, ranked
 from jkf.likelihood.plain import SQUARED
-from jkf.models.delayed import DelayedModel
+from jkf.models.delayed import DelayedModel, memory_for
 from jkf.models.initial import Diffuse
 from jkf.optimize.minimize import GAUSS_NEWTON
-from jkf.runtime.data.arrays import Numbers, device, number
-from jkf.runtime.data.record import Record
-from jkf.runtime.jit.modules import Packed, replaced
+from jkf.runtime.data.arrays import Numbers, number
 from jkf.runtime.jit.tracing import namespace
 from jkf.runtime.progress import progress_bar
 
 _MOST_POLES = 3
-_ROOM = 4  # times the samples within the dead time, so that a later record may be sampled faster
+_OSCILLATES = "The response oscillates, and these lags cannot, since their poles are real. Try jkf.TransferFunction."
+_OTHER_MODELS = (
+    "If the output drifts, pass drift=True. Else try more poles, zero=True, integrator=True, or StateSpace()."
+)
 
 
 class ProcessForm(NamedTuple):
@@ -129,9 +133,11 @@ class Process(BuiltInStructure):
     def _check(self, data: Data, poles: int) -> None:
         data.check_single_output("Process")
         if data.inputs != 1:
-            raise ValueError(f"u has {data.inputs} inputs, but Process takes one. For others, use jkf.StateSpace.")
-        if self.before is None or np.isclose(self.before, data.means[0], 1e-12, 0):
-            data.check_excitation(" If the record begins at a step, give Process the input before it, as before=.")
+            raise ValueError(
+                f"u has {data.inputs} inputs, but Process takes one. For others, use jkf.TransferFunction."
+            )
+        advice = " If the record begins at a step, give Process the input before it, as before=."
+        data.check_excitation(advice, self.before)
         data.check_length(self._count_parameters(poles), int(self.integrator), "this model")
 
     def _count_parameters(self, poles: int) -> int:
@@ -152,9 +158,8 @@ class Process(BuiltInStructure):
                 return params | {"offset": params["offset"] + y[0] - params["gain"] * u[0]}
             return params | {"balance": params["balance"] + u[0]} if "balance" in params else params
 
-        form: Any = fit._form
-        form = form._replace(before=None if self.before is None else np.array(self.before, float))
-        return amended(with_params(fit, data, with_offsets), data, _build=Packed(form))
+        before = None if self.before is None else np.array(self.before, float)
+        return with_form(with_params(fit, data, with_offsets), data, before=before)
 
     def _fit_from(self, guess: Guess, data: Data, criterion: Criterion, options: Options) -> Fit:
         form = self._form(guess, data)
@@ -168,34 +173,38 @@ class Process(BuiltInStructure):
             resting = form._replace(spread=np.zeros(()), lead=None)
             if self.integrator:
                 params["balance"] = Fixed(data.initial_input[0])
-            fit = fit_through(resting, data.records, data, form, params, criterion, options)
-            return amended(fit, data, _notes=(rest.NOTE,))
+            fit = fit_plant(data, form, params, criterion, options, resting, integrating=self.integrator)
+            return amended(fit, data, _notes=(*fit._notes, rest.NOTE))
         if criterion.kind not in SQUARED or self.before is not None:
-            return run_fit(form, params, data.records, criterion, options)
+            return fit_plant(data, form, params, criterion, options, integrating=self.integrator)
 
         # A squared cost sees no variances. So it skips the dead time, and then finds the state by least squares.
         def with_diffuse_state(params: dict[str, Any]) -> DelayedModel:
             return form._replace(lead=None)(params).replace(initial="diffuse")
 
-        records = [_without_first(record, float(form.lead or 0)) for record in data.records]
-        return fit_through(with_diffuse_state, records, data, form, params, criterion, options)
+        records = [without_first(record, float(form.lead or 0)) for record in data.records]
+        return fit_plant(data, form, params, criterion, options, with_diffuse_state, records, self.integrator)
 
     def _form(self, guess: Guess, data: Data) -> ProcessForm:
         before = None if self.before is None else np.array(self.before, float)
         std = np.array(np.ptp(np.concatenate(data.raw)[:, 0]) if before is None else 0.0)
-        memory = 2 ** int(_ROOM * guess.delay / guess.interval + 16).bit_length()
+        memory = memory_for(guess.delay, guess.interval)
         lead = np.array(guess.delay + guess.interval / 2) if before is None and self.delay else None
         return ProcessForm(bool(self.integrator), before, std, memory, data.records[0].t is not None, lead)
 
     def _check_fit(self, fit: Fit, guess: Guess, data: Data) -> tuple[str, ...]:
         percent = 100 * (1 - np.sqrt(guess.variance) / data.scales[1])
-        series = [(part - data.means) / data.scales for part in on_even_grid(data, guess.interval, self.before)]
+        series = on_even_grid(data, guess.interval, self.before)
         slowest = np.max(np.asarray(fit.params["time_constants"]), initial=0)
         duration = sum(len(record) if record.t is None else np.ptp(record.t) for record in data.records)
+        slow = checks.slow_mode(slowest, duration, "pass integrator=True if the plant integrates")
+
+        def remedy(better: System) -> str:
+            return _OSCILLATES if better.oscillates(max(map(len, series))) else _OTHER_MODELS
+
         return (
             *checks.feedback(data, noise_model=False),
-            *checks.process_against_arx(percent, series),
-            *checks.slow_mode(slowest, duration, "pass integrator=True if the plant integrates"),
+            *checks.against_baseline(data, series, percent, slow, remedy),
         )
 
     def _params(self, guess: Guess, data: Data, criterion: Criterion) -> dict[str, Any]:
@@ -224,9 +233,3 @@ def _remarks_on_order(chosen: int, supported: int) -> tuple[str, ...]:
         f"{chosen} lags are more than the data support: {supported} explain them as well by BIC. "
         f"Pass poles={supported}.",
     )
-
-
-def _without_first(record: Record, duration: float) -> Record:
-    """With the outputs of its first `duration` missing."""
-    t = np.arange(len(record)) if record.t is None else np.asarray(record.t)
-    return replaced(record, y=device(np.where((t < t[0] + duration)[:, None], np.nan, record.y)))

@@ -10,24 +10,36 @@ from jkf.fitting.summary import Table, with_error
 from jkf.runtime.data.labels import Labels, attached
 
 
-def dynamics(fit: Any) -> list[Table]:
+def title_of(fit: Any, inputs: int, delays: tuple[int, ...]) -> str:
+    outputs, order = fit.params["C"].shape
+    title = f"State-space model of order {order}, with {inputs} input(s) and {outputs} output(s)"
+    return f"{title}, and input delays of {', '.join(map(str, delays))} sample(s)" if any(delays) else title
+
+
+def dynamics(fit: Any, continuous: bool = False) -> list[Table]:
     """From the entries `A`, `B`, `C`, `D` and `R` of the fit's parameters."""
     labels = attached(fit) or Labels()
     poles, vectors = np.linalg.eig(np.asarray(fit.params["A"]))
-    shown = [i for i in np.argsort(-np.abs(poles), kind="stable") if poles[i].imag >= 0]
+    shown = [i for i in np.argsort(np.abs(poles) * (1 if continuous else -1), kind="stable") if poles[i].imag >= 0]
     left, right = np.linalg.pinv(vectors)[shown], vectors[:, shown]
+    at_rest = np.eye(len(poles)) * (not continuous)  # z I at the frequency zero, or s I
 
     def figures(p: dict[str, Any]) -> tuple[Any, ...]:
         moved = ((left @ p["A"]) * right.T).sum(1)  # the poles, to first order
-        gain = p["C"] @ jnp.linalg.solve(jnp.eye(len(poles)) - p["A"], p["B"]) + p.get("D", 0) if "B" in p else None
+        gain = p["C"] @ jnp.linalg.solve(at_rest - p["A"], p["B"]) + p.get("D", 0) if "B" in p else None
         return moved.real, moved.imag, gain, jnp.sqrt(jnp.diag(p["R"]))
 
     values, errors = jax.device_get(fit.derive(figures))
     _, _, gain, noise = values
     real_error, imaginary_error, gain_error, noise_error = errors
-    times = ("time constant", "frequency") if labels.interval else ("time constant (samples)", "frequency (per sample)")
+    times = (
+        ("time constant", "frequency")
+        if labels.interval or continuous
+        else ("time constant (samples)", "frequency (per sample)")
+    )
     pole_errors = np.hypot(real_error, imaginary_error)
-    pole_rows = [_pole(poles[i], error, labels.interval or 1) for i, error in zip(shown, pole_errors, strict=True)]
+    interval = None if continuous else labels.interval or 1
+    pole_rows = [_pole(poles[i], error, interval) for i, error in zip(shown, pole_errors, strict=True)]
 
     outputs = labels.y or [f"y{i}" for i in range(len(noise))]
     rows = []
@@ -43,9 +55,9 @@ def dynamics(fit: Any) -> list[Table]:
     return [Table(("pole", "std. error", *times, "damping"), pole_rows), Table(("", "estimate", "std. error"), rows)]
 
 
-def _pole(pole: complex, error: float, interval: float) -> tuple[str, ...]:
+def _pole(pole: complex, error: float, interval: float | None) -> tuple[str, ...]:
     with np.errstate(all="ignore"):
-        rate = np.log(complex(pole) or 1e-300) / interval
+        rate = np.complex128(pole) if interval is None else np.log(complex(pole) or 1e-300) / interval
         swing = (f"{abs(rate) / (2 * np.pi):.4g}", f"{-rate.real / abs(rate):.3g}") if rate.imag else ("-", "-")
         place = f"{pole.real:.5g} ± {pole.imag:.5g}j" if pole.imag else f"{pole.real:.5g}"
         return place, with_error(0, error)[1], f"{-1 / rate.real:.4g}", *swing

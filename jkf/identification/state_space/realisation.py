@@ -13,10 +13,11 @@ from jkf.fitting.constraints import Covariance, Fixed, Pinned
 from jkf.fitting.summary import Table
 from jkf.identification.data.records import Data
 from jkf.identification.linear_systems import Matrix, gramian
-from jkf.identification.state_space.description import dynamics
+from jkf.identification.state_space.description import dynamics, title_of
 from jkf.identification.state_space.prediction_error import unit_energy
 from jkf.identification.state_space.predictor import Predictor
 from jkf.models.linear import LinearModel
+from jkf.models.shifted import with_input_delays
 from jkf.optimize.arrowhead import Arrowhead
 from jkf.optimize.levenberg_marquardt import Descent, Quadratic
 from jkf.optimize.minimize import Solution, solution_from_descent
@@ -31,6 +32,7 @@ class StateSpaceForm(NamedTuple):
     horizon: int
     closed: bool  # whether the predictor's response over that horizon sets the states' unit, or the model's
     start: Float[np.ndarray, "n n"] | None = None  # the covariance of an initial state that is not diffuse
+    delays: tuple[int, ...] = ()  # of the inputs, in samples
 
     def __call__(self, params: dict[str, Any]) -> LinearModel:
         xp = namespace(params, self)
@@ -54,7 +56,8 @@ class StateSpaceForm(NamedTuple):
             c = c - B @ means[:-p]
             d = d if D is None else d - D @ means[:-p]
             fields |= {"B": size * B, "D": xp.zeros((p, B.shape[1])) if D is None else D}
-        return LinearModel(A=A, C=C / size, R=R, c=size * c, d=d, initial=initial, **fields)
+        model = LinearModel(A=A, C=C / size, R=R, c=size * c, d=d, initial=initial, **fields)
+        return with_input_delays(model, self.delays, means[:-p], xp.asarray(self.scales)[:-p])
 
     def barrier(self, params: dict[str, Array], samples: int, stable: bool, largest_pole: float) -> Float[Array, ""]:
         """That of `PredictionError`, for JAX. It is NaN beyond the unit circle."""
@@ -73,9 +76,7 @@ class StateSpaceForm(NamedTuple):
         return False
 
     def described(self, fit: Any) -> tuple[str, list[Table]]:
-        p, n = fit.params["C"].shape
-        m = len(self.means) - p
-        return f"State-space model of order {n}, with {m} input(s) and {p} output(s)", dynamics(fit)
+        return title_of(fit, len(self.means) - len(fit.params["C"]), self.delays), dynamics(fit)
 
 
 def state_unit(F: Matrix, C: Matrix, horizon: int) -> Any:
@@ -109,19 +110,24 @@ def _changes_of_basis(entries: dict[str, Matrix]) -> Matrix:
     return np.vstack([rows(name, M) for name, M in entries.items()])
 
 
+def gauge_of(entries: dict[str, Matrix]) -> tuple[Matrix, np.ndarray]:
+    """The directions in which a change of basis moves the entries, and which `n²` of those it moves the most."""
+    from scipy.linalg import qr
+
+    gauge = np.linalg.qr(_changes_of_basis(entries))[0]
+    return gauge, np.isin(np.arange(len(gauge)), qr(gauge.T, pivoting=True)[2][: entries["A"].size])
+
+
 class Realisation:
-    """The basis is pinned by holding those `n²` entries that a change of basis would move the most."""
+    """The basis is pinned by holding the entries that `gauge_of` picks."""
 
     def __init__(self, predictor: Predictor, R: Matrix, data: Data, unit: tuple[int, bool] | None):
         """Without the `unit` of a `PredictionError`, all stays in the units of the series."""
-        from scipy.linalg import qr
-
         self.predictor = predictor
         self.data = data
         self.form = StateSpaceForm(data.means, data.scales, *(unit or (1, True)))
         self.entries = _entries(predictor, data.inputs)
-        self.gauge = np.linalg.qr(_changes_of_basis(self.entries))[0]
-        self.held = np.isin(np.arange(len(self.gauge)), qr(self.gauge.T, pivoting=True)[2][: predictor.F.size])
+        self.gauge, self.held = gauge_of(self.entries)
         M = predictor.F if self.form.closed else self.entries["A"]
         self.size = size = state_unit(M, predictor.C, unit[0]) if unit else 1
         scales = data.scales if unit else np.ones_like(data.scales)

@@ -1,6 +1,7 @@
 """`StateSpace`: a black-box model with any number of inputs and outputs."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,23 +12,27 @@ from jkf.fitting.fit import Options, check_initial_model, finish_fit
 from jkf.fitting.result import Fit, assemble_fit
 from jkf.fitting.space import Space
 from jkf.identification import checks
-from jkf.identification.amendments import amended, fit_linear, with_remarks
+from jkf.identification.amendments import amended, as_fit_of, plant_form, with_form, with_remarks
 from jkf.identification.data.records import Data
+from jkf.identification.frequency.data import FrequencyData
 from jkf.identification.nonlinear.model import LearnedForm
 from jkf.identification.nonlinear.nonlinearities import check_nonlinearity
 from jkf.identification.nonlinear.regularisation_path import fit_nonlinear
+from jkf.identification.plants import fit_linear
+from jkf.identification.state_space.delays import search_delays, shifted
+from jkf.identification.state_space.in_frequency import fit_response
 from jkf.identification.state_space.order_selection import ACTIVE_BARRIER, FINE, Search
 from jkf.identification.state_space.prediction_error import LEAST_VARIANCE, Errors, PredictionError
 from jkf.identification.state_space.realisation import Realisation
 from jkf.identification.state_space.sensitivities import expanded
 from jkf.identification.state_space.subspace import Subspace
-from jkf.identification.structure import BuiltInStructure, Orders, choices, ranked
+from jkf.identification.structure import BuiltInStructure, Orders, choices, choices_by_input, ranked
 from jkf.likelihood.plain import SQUARED
 from jkf.optimize.levenberg_marquardt import Descent
 from jkf.optimize.minimize import GAUSS_NEWTON
 from jkf.runtime.data.arrays import on_device
-from jkf.runtime.data.limits import PARAMETERS
-from jkf.runtime.jit.modules import Packed, replaced
+from jkf.runtime.data.limits import DELAY, PARAMETERS
+from jkf.runtime.jit.modules import replaced
 from jkf.runtime.progress import progress_bar
 
 _USUAL_ORDERS = range(1, 11)
@@ -37,7 +42,7 @@ _NO_SET_POINT = (
     " Under feedback with a constant set point, that happens because the fit is the inverse of the controller. "
     "Then move the set point during the test."
 )
-_OTHER_MODELS = "Try a higher order, objective='simulation', or for a long dead time jkf.Polynomial with a range as nk."
+_OTHER_MODELS = "Try a higher order, objective='simulation', or for a long dead time a range as delay."
 _NO_FEEDTHROUGH = (
     "The record shows feedback, so D is held at zero: a fit would take the controller for a direct effect of u on y. "
     "If the plant has one, pass feedthrough=True."
@@ -61,6 +66,7 @@ class StateSpace(BuiltInStructure):
             nonlinearity up to 4. It is chosen for the linear model.
         feedthrough: whether to fit `D`. By default it is fitted, unless the record shows feedback, which a fit would
             mistake for it.
+        delay: of the inputs, in samples: a number, a `range` to search, or a list with either for each input.
         stable: whether the poles are kept inside the unit circle. Under `objective="simulation"` they always are.
         nonlinearity: a `PolynomialBasis`, a `Network` or a module `g`, to add `E g(z)` to the state's equation and
             `F g(z)` to the output's, where `z` holds learned combinations of `x` and `u`.
@@ -69,13 +75,22 @@ class StateSpace(BuiltInStructure):
     order: Orders | None = None
     _: dataclasses.KW_ONLY
     feedthrough: bool | None = None
+    delay: Orders | Sequence[Orders] = 0
     stable: bool = True
     nonlinearity: Any = None
 
     def __post_init__(self) -> None:
         self._orders()
+        delays = self._delays(len(self.delay) if isinstance(self.delay, list | tuple) else 1)
         if self.nonlinearity is not None:
             check_nonlinearity(self.nonlinearity)
+            if any(map(any, delays)):
+                raise ValueError(
+                    "delay is given beside a nonlinearity. Shift u in the record, or use HammersteinWiener."
+                )
+
+    def _delays(self, inputs: int) -> list[list[int]]:
+        return choices_by_input("delay", self.delay, inputs, DELAY)
 
     def _orders(self) -> list[int]:
         usual = _USUAL_ORDERS if self.nonlinearity is None else _USUAL_NONLINEAR_ORDERS
@@ -85,6 +100,10 @@ class StateSpace(BuiltInStructure):
         data.check_excitation()
         data.check_rate()
         data.check_objective(criterion.kind)
+        if self.nonlinearity is not None and (argument := data.nuisance.named()):
+            raise ValueError(f"{argument} is given, but only a linear structure takes it. Leave out one of the two.")
+        if any(map(any, self._delays(max(data.inputs, 1)))):
+            return self._search_with_delays(data, criterion, options)
         if self.feedthrough is None:
             fit = dataclasses.replace(self, feedthrough=not data.feedback)._search(data, criterion, options)
             return amended(fit, data, _notes=(*fit._notes, _NO_FEEDTHROUGH)) if data.feedback else fit
@@ -101,12 +120,55 @@ class StateSpace(BuiltInStructure):
         fit = amended(fit, data, _candidates=candidates, _notes=fit._notes + checks.inverse_response(fit))
         return with_remarks(fit, data, self._check_fit(fit, selection, len(orders), data))
 
-    def _restore_offsets(self, fit: Fit, data: Data, u: np.ndarray, y: np.ndarray) -> Fit:
+    def _search_with_delays(self, data: Data, criterion: Criterion, options: Options) -> Fit:
+        """Fit the shifted inputs, and then give the model the states that delay them."""
+        if not data.inputs:
+            raise ValueError("delay is given, but there is no u to delay. Pass u, or leave delay out.")
+        undelayed = dataclasses.replace(self, delay=0)
+        if self.feedthrough is None and data.feedback and not min(map(min, self._delays(data.inputs))):
+            undelayed = dataclasses.replace(undelayed, feedthrough=False)
+
+        searched = dataclasses.replace(undelayed, feedthrough=undelayed.feedthrough is not False)
+        orders = searched._feasible_orders(data)
+        most = 0
+
+        def bic_of(candidate: Data) -> float:
+            """Better delays need no more states than the first ones did, so higher orders are tried only once."""
+            nonlocal most
+            search = searched._order_search(candidate, criterion, options, bar)
+            order = search.best_order(orders[: most or None], self.order is None)
+            most = most or orders.index(order) + 1
+            return search.bic(order)
+
+        axes = self._delays(data.inputs)
+        with np.errstate(all="ignore"), progress_bar(options.progress, "identify", " steps") as bar:
+            delays = search_delays(data, axes, bic_of) if max(map(len, axes)) > 1 else tuple(map(min, axes))
+        fit = with_form(undelayed._search(shifted(data, delays, max(delays)), criterion, options), data, delays=delays)
+        remarks = tuple(
+            f"the best delay of {data.name(j)}, {delay}, is the longest that was tried. Widen its range."
+            for j, (delay, axis) in enumerate(zip(delays, axes, strict=True))
+            if delay == axis[-1] > axis[0]
+        )
         form: Any = fit._form
-        form = form._replace(means=form.means + np.r_[u, y])
-        if isinstance(form, LearnedForm):
-            form = form._replace(reach=form.reach + np.r_[u, y])
-        return amended(fit, data, _build=Packed(form))
+        return with_remarks(as_fit_of(form, fit, data), data, remarks)
+
+    def _fit_response(self, response: FrequencyData, options: Options) -> Fit:
+        if self.nonlinearity is not None:
+            raise ValueError("nonlinearity is given, but a frequency response is linear. Leave it out.")
+        axes = self._delays(response.value.shape[2])
+        if max(map(len, axes)) > 1 or (response.interval is None and any(map(any, axes))):
+            raise ValueError(
+                "delay must be known, and needs a response that has an interval. To fit a dead time to a frequency "
+                "response, use jkf.TransferFunction."
+            )
+        feedthrough = self.feedthrough is not False
+        delays = tuple(map(min, axes))
+        return fit_response(response, self._orders(), self.order is None, feedthrough, self.stable, delays, options)
+
+    def _restore_offsets(self, fit: Fit, data: Data, u: np.ndarray, y: np.ndarray) -> Fit:
+        form = plant_form(fit)
+        moved = {"reach": form.reach + np.r_[u, y]} if isinstance(form, LearnedForm) else {}
+        return with_form(fit, data, means=form.means + np.r_[u, y], **moved)
 
     def _feasible_orders(self, data: Data) -> list[int]:
         m, p = data.inputs, data.outputs
@@ -127,13 +189,17 @@ class StateSpace(BuiltInStructure):
             )
         return orders
 
+    def _order_search(self, data: Data, criterion: Criterion, options: Options, bar: Any) -> Search:
+        problem = PredictionError(data.complete, data.inputs, self.stable, noise=criterion.kind != "simulation")
+        subspace = Subspace(data.complete, data.inputs, bool(self.feedthrough))
+        search = Search(problem, subspace, data.observed_share, options.max_steps, bar)
+        # The limit counts only real samples, and not those that `with_lead_in` puts before a step.
+        search.longest_time_constant *= data.samples / problem.samples
+        return search
+
     def _select_order(self, orders: list[int], data: Data, criterion: Criterion, options: Options) -> _Selection:
         with np.errstate(all="ignore"), progress_bar(options.progress, "identify", " steps") as bar:
-            problem = PredictionError(data.complete, data.inputs, self.stable, noise=criterion.kind != "simulation")
-            subspace = Subspace(data.complete, data.inputs, bool(self.feedthrough))
-            search = Search(problem, subspace, data.observed_share, options.max_steps, bar)
-            # The limit counts only real samples, and not those that `with_lead_in` puts before a step.
-            search.longest_time_constant *= data.samples / problem.samples
+            search = self._order_search(data, criterion, options, bar)
             order = search.best_order(orders, open_ended=self.order is None)
             candidates = [_in_units(search.candidate(n), data) for n in orders if n in search.found]
             supported = min(search.found, key=search.bic)
@@ -151,10 +217,10 @@ class StateSpace(BuiltInStructure):
         errors = selection.found.point
         remarks = self._remarks_on_order(selection.order, selection.supported)
         remarks += self._check_record(selection, orders, data)
-        remarks += _remarks_on_modes(selection.search, errors, data)
+        slow = _remarks_on_modes(selection.search, errors, data)
+        remarks += checks.against_arx(fit.model, data, slow, _OTHER_MODELS)
         if np.linalg.eigvalsh(errors.R)[0] < 100 * LEAST_VARIANCE:
             remarks += (checks.EXACT + _NO_SET_POINT if self.feedthrough and data.inputs else checks.EXACT,)
-        remarks += checks.against_arx(fit.model, data, _OTHER_MODELS)
         if errors.barrier > ACTIVE_BARRIER:  # The remark on the pole at its limit already explains an uncertain gain.
             return remarks
         return remarks + checks.static_gains(fit, data)
@@ -178,7 +244,7 @@ def _remarks_on_modes(search: Search, errors: Errors, data: Data) -> tuple[str, 
     if held and search.problem.largest_pole < 1:
         return (
             f"the record drifts, and the slowest time constant is at its upper limit of {slowest:.3g} samples: the "
-            "record cannot show a slower one. The gain is uncertain. Remove the drift, or record for longer. If "
+            "record cannot show a slower one. The gain is uncertain. Pass drift=True, or record for longer. If "
             "the plant integrates or is unstable, fit the likelihood with stable=False.",
         )
     if held:
@@ -202,7 +268,7 @@ def _finish(problem: PredictionError, found: Descent, data: Data, criterion: Cri
     with_noise = errors if problem.noise else dataclasses.replace(problem, noise=True).errors(errors.predictor)
     realisation = Realisation(errors.predictor, with_noise.R, data, problem.unit(len(errors.predictor.F)))
     default_search = options.optimizer in (None, GAUSS_NEWTON) and options.starts == 1 and not options.anneal
-    same_data = not data.gaps and data.rows_at_rest is None
+    same_data = not data.gaps and data.rows_at_rest is None and not any(data.nuisance)
     same_objective = criterion.prior is None and criterion.kind in ("likelihood", "simulation")
     if options.fast_path and default_search and same_data and same_objective:
         return _as_fit(realisation, found, with_noise.log_likelihood - data.log_scale, criterion, options)

@@ -20,7 +20,9 @@ class Limit(NamedTuple):
 
 
 ORDER = Limit(200, "Lower it, or sample more slowly so that fewer states are needed.")
-DELAY = Limit(1000, "Shift the input in the record by the known part of the delay, or use jkf.Process.")
+POLES = Limit(20, "Lower it, or use jkf.StateSpace.")
+KNOTS = Limit(100, "Use fewer, or a module of your own.")
+DELAY = Limit(1000, "Shift the input in the record by the known part of the delay, or use jkf.TransferFunction.")
 PARAMETERS = Limit(10_000, "Lower the order, or fit fewer inputs and outputs at a time.")
 DEGREE = Limit(20, "Lower it, or use jkf.Network.")
 TERMS = Limit(2000, "Lower degree or inputs, or use jkf.Network.")

@@ -165,6 +165,11 @@ def spacing(record: Record) -> float | None:
     return float(intervals[np.abs(intervals - usual) <= usual / 2].mean()) or None
 
 
+def elapsed(record: Record) -> Float[np.ndarray, " T"]:
+    """The time since the first sample. Without times, samples are one apart."""
+    return np.arange(len(record), dtype=float) if record.t is None else np.asarray(record.t, float) - float(record.t[0])
+
+
 def capacity(steps: int) -> int:
     """The padded length: a power of two for a short record. A long one grows by at most a quarter, to spare memory."""
     grain = max(2 ** ((steps - 1).bit_length() - (0 if steps <= 4096 else 3)), _SHORTEST)

@@ -1,0 +1,1 @@
+"""`HammersteinWiener`: a linear block between static curves."""

@@ -1,0 +1,77 @@
+"""The fit of the curves and the linear block together."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jkf.filters.simulator import Simulator
+from jkf.fitting.constraints import Constraint, Covariance, Fixed, Increasing, Pinned, Positive
+from jkf.fitting.criterion import Criterion, SquaresPrior
+from jkf.fitting.fit import Options, run_fit
+from jkf.fitting.result import Fit
+from jkf.identification.amendments import amended, as_fit_of
+from jkf.identification.blocks.form import SIDES, BlockForm
+from jkf.identification.blocks.linear_block import Run
+from jkf.identification.blocks.scale import holding_residuals
+from jkf.identification.data.records import Data, without_first
+from jkf.models.curves import Polyline
+from jkf.models.delayed import DelayedModel
+from jkf.optimize.minimize import GAUSS_NEWTON
+
+_MIN_IMPROVEMENT = 2e-4  # of log-likelihood in each observation, which ten steps must gain
+
+
+def linear_constraints(linear: Fit, white: bool) -> dict[str, Any]:
+    """With the linear fit's estimates as their values. A variance is free even if that fit has held it."""
+    space: Any = linear._space
+    params = space.tree(space.restarted(linear.params).constraints)
+    if "variance" in params:
+        params["variance"] = Positive(linear.params["variance"])
+    if "R" in params:
+        params["R"] = Covariance(linear.params["R"])
+    return params
+
+
+def curve_constraints(curves: dict[str, list[Any]], form: BlockForm, data: Data) -> dict[str, Any]:
+    def constraints(curve: Any, levels: int) -> Any:
+        if not isinstance(curve, Polyline):
+            return None if curve is None else curve.module
+        count = len(curve.knots)
+        values = Pinned(curve.values, np.arange(count), np.full(count, np.std(curve.values)))
+        return {"knots": (Increasing if levels > count else Fixed)(curve.knots), "values": values}
+
+    levels = [len(np.unique(column)) for column in np.concatenate(data.raw).T[: data.inputs]]
+    params = {}
+    for side, counts in zip(SIDES, (levels, [data.samples] * data.outputs), strict=True):
+        if any(form.kinds[side]):
+            found = list(map(constraints, curves[side], counts))
+            params[side] = found if len(found) > 1 else found[0]
+    return params
+
+
+def fit_together(
+    form: BlockForm, params: dict[str, Any], runs: list[Run], data: Data, criterion: Criterion, options: Options
+) -> Fit:
+    guess = jax.tree.map(lambda node: node.value if _is_constraint(node) else node, params, is_leaf=_is_constraint)
+    errors = np.concatenate(data.raw)[:, data.inputs :] - np.concatenate([run.outputs for run in runs])
+    share = np.nanmean((errors / data.scales[data.inputs :]) ** 2)
+    # The curves may leave a tenth of the squared errors that the linear block leaves.
+    residuals, held = holding_residuals(form, guess, data.observations / np.clip(share / 10, 1e-8, 1))
+    prior = SquaresPrior(residuals, criterion.prior)
+    if options.optimizer in (None, GAUSS_NEWTON):
+        least = _MIN_IMPROVEMENT * data.observations
+        options = options._replace(optimizer=GAUSS_NEWTON, by_information=True, min_improvement=least)
+    if form.prior is None:
+        fit = run_fit(form, params, data.records, Criterion(prior=prior), options)
+    else:
+        plant = form(guess).plant
+        unseen = plant.unseen if isinstance(plant, DelayedModel) else None
+        records = [without_first(record, 0.0 if unseen is None else float(unseen[0].max())) for record in data.records]
+        fit = run_fit(lambda params: Simulator(form(params)), params, records, Criterion(prior=prior), options)
+        fit = as_fit_of(form, fit, data)
+    return amended(fit, data, free_parameters=fit.free_parameters - held)
+
+
+def _is_constraint(node: Any) -> bool:
+    return isinstance(node, Constraint)

@@ -1,0 +1,61 @@
+"""A simulation of the linear block, which gives the output curves their arguments, and the states their size."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jkf.core.gaussian import as_belief
+from jkf.filters import driver
+from jkf.filters.simulator import Simulator
+from jkf.fitting.constraints import PerRecord, Pinned
+from jkf.identification.blocks.form import BlockForm
+from jkf.models.wrapping import innermost
+from jkf.runtime.data.record import Record, Sample
+from jkf.runtime.jit.compiling import compiled
+
+
+class Run(NamedTuple):
+    """The linear block's simulation of one record."""
+
+    initial_state: Float[np.ndarray, " n"]
+    states: Float[np.ndarray, "T n"]
+    outputs: Float[np.ndarray, "T p"]
+
+
+def simulate(model: Any, record: Record) -> Run:
+    initial_state, rows = jax.device_get(driver.call_padded(_run, Simulator(innermost(model)), record))
+    return Run(initial_state, *(part[: len(record)] for part in rows))
+
+
+@compiled()
+def _run(simulator: Simulator, record: Record) -> tuple[Array, tuple[Array, Array]]:
+    ready, initial, samples = driver.prepare(simulator, None, record.samples(), record)
+
+    def step(state: Any, sample: Sample) -> tuple[Any, tuple[Array, Array]]:
+        state, error = ready.advance(state, sample._replace(y=jnp.zeros_like(sample.y)))
+        return state, (state.belief.mean, -error.innovation)
+
+    return initial.belief.mean, driver.scan(step, initial, samples, record.active())[1]
+
+
+def prior_of(model: Any, runs: list[Run]) -> tuple[np.ndarray, np.ndarray]:
+    """The linear block's own, where the spread of its simulated states stands in for what is diffuse."""
+    belief: Any = jax.device_get(as_belief(model.prior()))
+    diffuse = np.zeros(model.states, bool) if belief.diffuse is None else belief.diffuse.any(1)
+    states = np.concatenate([np.vstack([run.initial_state, run.states]) for run in runs]) * diffuse
+    return belief.mean + states.mean(0), belief.spread + 2 * np.atleast_2d(np.cov(states.T))
+
+
+def initial_states(form: BlockForm, runs: list[Run]) -> PerRecord:
+    """Only those states move that the prior leaves uncertain."""
+    assert form.prior is not None
+    stds = np.sqrt(form.prior[1].diagonal())
+    states = np.array([run.initial_state for run in runs])
+    return (
+        PerRecord(Pinned(states[0], np.flatnonzero(stds), stds[stds > 0]))
+        .for_records(len(runs), "start")
+        .restarted(states)
+    )

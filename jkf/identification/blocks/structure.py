@@ -1,0 +1,161 @@
+"""`HammersteinWiener`, which is fitted in three stages.
+
+1. The inputs' curves are guessed, and the linear block is identified on the inputs that have passed through them.
+2. The outputs' curves are guessed from that block's simulation.
+3. All are fitted together, with the scale between them held.
+"""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jkf.fitting.criterion import Criterion
+from jkf.fitting.fit import Options
+from jkf.fitting.result import Fit
+from jkf.identification import checks
+from jkf.identification.amendments import amended, with_remarks
+from jkf.identification.blocks.curves import PiecewiseLinear, guess_inputs, guess_outputs, through
+from jkf.identification.blocks.fit import curve_constraints, fit_together, linear_constraints
+from jkf.identification.blocks.form import QUANTILES, SIDES, BlockForm, OnNumbers
+from jkf.identification.blocks.linear_block import Run, initial_states, prior_of, simulate
+from jkf.identification.data.records import Data
+from jkf.identification.polynomial.structure import Polynomial
+from jkf.identification.process.structure import Process
+from jkf.identification.state_space.structure import StateSpace
+from jkf.identification.structure import Structure
+from jkf.identification.transfer_function.structure import TransferFunction
+from jkf.runtime.data.record import Record
+from jkf.runtime.warn import withhold_warnings
+
+
+@dataclasses.dataclass(frozen=True)
+class HammersteinWiener(Structure):
+    """`y = output(linear(input(u)))` plus noise, with a static curve for each input, each output, or both.
+
+    Args:
+        linear: a `Polynomial`, `StateSpace`, `TransferFunction` or `Process`. It keeps its model of the noise, unless
+            there is an output curve. The noise is then white, and is added after that curve.
+        input, output: a `PiecewiseLinear`, or an equinox module that maps a number to a number and whose arrays are
+            fitted. Each channel gets its own copy. A list gives each channel its own kind, or None for no curve.
+    """
+
+    linear: Any
+    _: dataclasses.KW_ONLY
+    input: Any = None
+    output: Any = None
+
+    def __post_init__(self) -> None:
+        linear = self.linear
+        if not isinstance(linear, Polynomial | StateSpace | TransferFunction | Process):
+            raise TypeError(f"linear must be a structure such as jkf.TransferFunction(2), but is {linear!r}.")
+        if isinstance(linear, StateSpace) and linear.nonlinearity is not None:
+            raise ValueError("linear has a nonlinearity of its own. Leave that out, or fit it without curves.")
+        given = {side: _listed(curves) for side, curves in self._sides().items()}
+        for side, curves in given.items():
+            for curve in curves:
+                if not isinstance(curve, PiecewiseLinear | None) and (isinstance(curve, type) or not callable(curve)):
+                    raise TypeError(f"{side} must be a jkf.PiecewiseLinear() or an equinox module, but is {curve!r}.")
+        if all(curve is None for curves in given.values() for curve in curves):
+            raise ValueError(
+                "input and output are both None, which leaves a linear model. Give one a jkf.PiecewiseLinear()."
+            )
+
+    def _sides(self) -> dict[str, Any]:
+        return {"input": self.input, "output": self.output}
+
+    def initial_guess(self, records: list[Record]) -> tuple[Any, Any]:
+        """Fit the model. Return its `build`, and its `Fit`, which `fit` accepts as `params`."""
+        fit = self._fit(Data(records), Criterion(), Options(stderr=False))
+        return fit._form, fit
+
+    def _fit(self, data: Data, criterion: Criterion, options: Options) -> Fit:
+        asked = self._by_channel(data)
+        white = criterion.kind == "simulation" or any(curve is not None for curve in asked["output"])
+        self._check(data, criterion, white)
+        inputs = guess_inputs(asked["input"], data)
+        inner = data.with_inputs([through(inputs, part[:, : data.inputs]) for part in data.raw])
+        linear = self._fit_linear(inner, white, options)
+        runs = [simulate(linear.model, record) for record in inner.records]
+        curves = {"input": inputs, "output": guess_outputs(asked["output"], runs, data)}
+
+        form = self._form(linear, curves, runs, data, white)
+        params = linear_constraints(linear, white) | curve_constraints(curves, form, data)
+        if white:
+            params["start"] = initial_states(form, runs)
+        fit = fit_together(form, params, runs, data, criterion, options)
+        fit = amended(fit, data, _candidates=linear._candidates, _notes=_notes_on_modules(curves))
+        noise_model = not white and (isinstance(self.linear, StateSpace) or self._has_noise_orders())
+        return with_remarks(fit, data, checks.feedback(data, noise_model))
+
+    def _by_channel(self, data: Data) -> dict[str, list[Any]]:
+        if not data.inputs:
+            raise ValueError("u is missing, but HammersteinWiener needs an input. Pass u.")
+        found = {}
+        for (side, curves), count in zip(self._sides().items(), (data.inputs, data.outputs), strict=True):
+            found[side] = list(curves) if isinstance(curves, list | tuple) else [curves] * count
+            if len(found[side]) != count:
+                raise ValueError(f"{side} lists {len(curves)} curves for {count} {side}(s). Give one, or one for each.")
+        return found
+
+    def _has_noise_orders(self) -> bool:
+        linear = self.linear
+        if isinstance(linear, Polynomial):
+            return linear.nc != 0 or linear.nd != 0
+        return isinstance(linear, TransferFunction) and linear.noise > 0
+
+    def _check(self, data: Data, criterion: Criterion, white: bool) -> None:
+        if argument := data.nuisance.named():
+            raise ValueError(f"{argument} is given, but only a linear structure takes it. Leave it out.")
+        if criterion.kind not in ("likelihood", "simulation"):
+            raise ValueError("objective must be 'likelihood' or 'simulation' for a model with static curves.")
+        if white and self._has_noise_orders():
+            raise ValueError(
+                "linear has a model of the noise, but with an output curve or objective='simulation' the noise is "
+                "white. Leave out noise, nc and nd."
+            )
+        data.check_excitation()
+
+    def _fit_linear(self, inner: Data, white: bool, options: Options) -> Fit:
+        """Its warnings would be those of a model that lacks the curves."""
+        simulates = white and isinstance(self.linear, StateSpace | Polynomial)
+        criterion = Criterion("simulation" if simulates else "likelihood")
+        with withhold_warnings():
+            return self.linear._search(inner, criterion, Options(stderr=False, progress=options.progress))
+
+    def _form(self, linear: Fit, curves: dict[str, list[Any]], runs: list[Run], data: Data, white: bool) -> BlockForm:
+        whole = np.concatenate(data.raw)
+        arguments = {"input": whole[:, : data.inputs], "output": np.concatenate([run.outputs for run in runs])}
+        form: Any = linear._form
+        if "before" in form._fields and form.before is not None:
+            form = form._replace(before=np.reshape(np.array(self.linear.before, float), form.before.shape))
+        return BlockForm(
+            linear=form,
+            kinds={side: tuple(map(_kind_of, curves[side])) for side in SIDES},
+            reach=np.array([np.nanmin(whole, 0), np.nanmax(whole, 0)]),
+            seen={side: np.quantile(values, QUANTILES, axis=0, method="nearest") for side, values in arguments.items()},
+            prior=prior_of(linear.model, runs) if white else None,
+        )
+
+
+def _listed(curves: Any) -> list[Any]:
+    return list(curves) if isinstance(curves, list | tuple) else [curves]
+
+
+def _kind_of(curve: Any) -> str | None:
+    if isinstance(curve, OnNumbers):
+        return "vector" if curve.shape else "scalar"
+    return None if curve is None else "polyline"
+
+
+def _notes_on_modules(curves: dict[str, list[Any]]) -> tuple[str, ...]:
+    return tuple(
+        f"The {side} curve has no arrays, so it is taken as known. To fit a number in it, make that a jax.numpy array."
+        for side in SIDES
+        if any(
+            isinstance(curve, OnNumbers) and not any(map(eqx.is_inexact_array, jax.tree.leaves(curve)))
+            for curve in curves[side]
+        )
+    )

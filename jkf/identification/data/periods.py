@@ -1,0 +1,24 @@
+"""Whether inputs repeat, and with what period."""
+
+import numpy as np
+from jaxtyping import Float
+
+_MEASURED = 1e-3  # of the inputs' energy: their change from one period to the next, if they were measured with noise
+
+
+def mismatches(u: Float[np.ndarray, "T m"], longest: int) -> Float[np.ndarray, " longest"]:
+    """For each shift from one sample on, the energy of the inputs' change, as a share of their own."""
+    products = np.fft.irfft(np.abs(np.fft.rfft(u, 2 * len(u), axis=0)) ** 2, axis=0).sum(1)
+    energy = np.cumsum(np.append(0, (u**2).sum(1)))
+    shifts = np.arange(1, longest + 1)
+    compared = energy[len(u) - shifts] + energy[-1] - energy[shifts]
+    return 1 - 2 * products[shifts] / compared.clip(1e-300)
+
+
+def period_of(u: Float[np.ndarray, "T m"]) -> int | None:
+    """The shortest period of which the record holds two or more."""
+    shares = mismatches(u - u.mean(0), len(u) // 2)
+    shares[: (shares > 0.5).argmax()] = 1  # A slow input also resembles itself a moment later.
+    if not len(shares) or not shares.min() < _MEASURED < 0.5 < shares.max():
+        return None
+    return int((shares <= 2 * abs(shares.min()) + 1e-12).argmax()) + 1

@@ -1,0 +1,1 @@
+"""Measured frequency responses: their estimate from records, and the models that are fitted to them."""

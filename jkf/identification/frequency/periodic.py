@@ -1,0 +1,115 @@
+"""A frequency response from periodic inputs, which is exact at the frequencies that they hold.
+
+Once the plant has settled, the mean over the periods obeys `Y = G U` without any transient. The departures from that
+mean are noise. With as many records as inputs, each with other phases, that determines `G` at each line.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jkf.identification.data.completion import Series
+from jkf.identification.data.periods import period_of
+from jkf.identification.frequency.local import Estimate, Transform, estimate_locally
+
+_FREEDOM = 20  # complex values, over which a variance is averaged
+_BLOCKS = 16  # in which the settling is judged
+_SETTLED = 2.5  # times the power of the last block's changes from one period to the next
+_ROUNDING = 1e-12  # of the strongest line's power
+_ABOVE_NOISE = 100  # times the power of an input's own noise: a line that it excites
+_EMPTY = 0.3  # the share of frequencies without power that marks a single period of a multisine
+_SMOOTH = 0.3  # the correlation between neighbouring frequencies that marks a transient
+
+
+class _Period(NamedTuple):
+    """The mean over one record's periods."""
+
+    transform: Transform
+    noise: Float[np.ndarray, "F m+p"]  # the power of the noise in one period
+    periods: float  # how many the mean is worth
+
+
+def estimate_from_periods(series: Series, inputs: int) -> Estimate | None:
+    """None unless the inputs of all records repeat with one period."""
+    periods = {period_of(part[:, :inputs]) or len(part) for part in series}
+    if len(periods) > 1:
+        return None
+    (period,) = periods
+    found = [
+        _mean_period(part, inputs, period) if len(part) > period else _single_period(part, inputs) for part in series
+    ]
+    means = [mean for mean in found if mean is not None]
+    if len(means) < len(found) or period < 3:
+        return None
+    transforms = [mean.transform for mean in means]
+    weights = np.sqrt([mean.periods for mean in means])
+    u = np.stack([transform.u for transform in transforms], 2) * weights
+    y = np.stack([transform.y for transform in transforms], 2) * weights
+    # As for the local models, a little more than the estimate gives the standardised errors the variance one.
+    noise = np.mean([mean.noise for mean in means], 0) * _FREEDOM / (_FREEDOM - 1)
+    power = (np.abs(u) ** 2).sum(2)
+    floor = np.maximum(_ROUNDING * power.max(0), _ABOVE_NOISE * len(means) * noise[:, :inputs])
+    lines = (power > floor).any(1)
+    # The inputs are told apart where no combination of them lies below the floor.
+    apart = np.linalg.eigvalsh((u / floor[..., None] ** 0.5) @ (u / floor[..., None] ** 0.5).conj().mT)[:, 0] > 1
+    if 2 * apart.sum() <= lines.sum():
+        return estimate_locally([Transform(*(part[lines] for part in each)) for each in transforms], transients=False)
+    return _at_lines(transforms[0].frequencies[apart], u[apart], y[apart], noise[apart, inputs:])
+
+
+def _at_lines(frequencies: np.ndarray, u: np.ndarray, y: np.ndarray, noise: np.ndarray) -> Estimate:
+    """`u` and `y` have a last axis of records."""
+    inputs, records = u.shape[1:]
+    inverse = np.linalg.pinv(u)
+    value = y @ inverse
+    if records > inputs:  # A nonlinear plant makes the records disagree by more than their noise.
+        scatter = (np.abs(y - value @ u) ** 2).sum(2) / (records - inputs)
+        noise = np.maximum(noise, _smoothed(scatter, _FREEDOM / (records - inputs)))
+    variance = noise[..., None] * (np.abs(inverse) ** 2).sum(1)[:, None]
+    return Estimate(frequencies, value, variance, noise, (np.abs(y) ** 2).mean(2) + noise)
+
+
+def _mean_period(series: np.ndarray, inputs: int, period: int) -> _Period:
+    first = _settled_from(series[:, inputs:], period)
+    phases = np.arange(first, len(series)) % period
+    counts = np.bincount(phases)
+    mean = np.column_stack([np.bincount(phases, column) for column in series[first:].T]) / counts[:, None]
+    departures = series[first:] - mean[phases]
+    spare = 1 - period / len(departures)  # the share of the samples that is left for the noise
+    power = _smoothed(np.abs(np.fft.rfft(departures, axis=0, norm="ortho")) ** 2 / spare, _FREEDOM / spare)
+    transform = Transform.of(mean, inputs)
+    noise = [np.interp(transform.frequencies, np.fft.rfftfreq(len(departures)), column) for column in power.T]
+    return _Period(transform, np.transpose(noise), 1 / np.mean(1 / counts))
+
+
+def _settled_from(y: Float[np.ndarray, "T p"], period: int) -> int:
+    """The first sample from which the outputs repeat about as well as they do at the end."""
+    changes = ((y[period:] - y[:-period]) ** 2).sum(1)
+    blocks = np.array_split(changes, max(min(_BLOCKS, len(changes) // 8), 1))
+    powers = np.array([block.mean() for block in blocks])
+    settled = powers <= _SETTLED * powers[-2:].mean()
+    return sum(map(len, blocks[: settled.argmax()]))
+
+
+def _single_period(series: np.ndarray, inputs: int) -> _Period | None:
+    """A multisine leaves frequencies empty. In a steady state the outputs hold only noise there."""
+    transform = Transform.of(series, inputs)
+    power = np.abs(transform.u) ** 2
+    empty: Bool[np.ndarray, " F"] = (power <= _ROUNDING * power.max(0, initial=0)).all(1)
+    if empty.sum() < max(_EMPTY * len(empty), 3):
+        return None
+    y = transform.y[empty]
+    total = (np.abs(y) ** 2).sum(0)
+    smooth = np.abs((y[1:] * y[:-1].conj()).sum(0)) > _SMOOTH * total
+    if (smooth & (total > _ROUNDING**2 * len(series) * 1e4)).any():
+        return None
+    noise = _smoothed(np.abs(y) ** 2, _FREEDOM)
+    rows = [np.interp(transform.frequencies, transform.frequencies[empty], column) for column in noise.T]
+    return _Period(transform, np.hstack([0 * power, np.transpose(rows)]), 1.0)
+
+
+def _smoothed(power: Float[np.ndarray, "F c"], width: float) -> Float[np.ndarray, "F c"]:
+    from scipy.ndimage import uniform_filter1d
+
+    return uniform_filter1d(power, int(min(width, len(power))) | 1, axis=0).clip(0)

@@ -1,0 +1,102 @@
+"""`spectral_estimate`: a frequency response from records, without a model."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jkf.identification.data.completion import Series
+from jkf.identification.data.records import Data
+from jkf.identification.frequency.data import FrequencyData, Source
+from jkf.identification.frequency.local import Transform, estimate_locally
+from jkf.identification.frequency.periodic import estimate_from_periods
+from jkf.likelihood.batches import as_records
+from jkf.runtime.data.arrays import Numbers
+from jkf.runtime.data.labels import Labels
+from jkf.runtime.data.record import Record, elapsed, spacing
+from jkf.runtime.jit.tracing import is_traced
+from jkf.runtime.warn import warn
+
+_JITTER = 0.25  # of an interval
+_MUCH_MISSING = 0.1  # of the outputs
+
+
+def spectral_estimate(y: Numbers | Sequence[Record], u: Numbers = None, t: Numbers = None) -> FrequencyData:
+    """Estimate the response from each input to each output, frequency by frequency.
+
+    Inputs that repeat give it exactly at the frequencies that they hold. Any others give it by regressions over
+    neighbouring frequencies, at frequencies so far apart that the errors are about independent.
+
+    Args:
+        y: the outputs, or a list of `Record`s. Gaps are filled from an autoregression, and widen the errors.
+        u: the inputs. Under feedback the estimate is biased.
+        t: the times, which must be even.
+
+    Returns:
+        `frequencies` in cycles per unit of `t`, or per sample. `value` and its RMS error `stderr` have the shape
+        `(F, p, m)`. `coherence` has the shape `(F, p)`. Frequencies that the inputs do not excite are left out.
+
+    References:
+        Pintelon and Schoukens (2012), chapters 2 and 7.
+    """
+    records = as_records(y, u, t, Labels())
+    if is_traced(records):
+        raise TypeError("spectral_estimate looks at the data, so it cannot run under jit, vmap or grad.")
+    data = Data(records)
+    data.check_rate()
+    for record in records:
+        _check_even(record)
+    response = estimate_response(data, data.filled, spacing(records[0]) or 1.0)
+    if data.observed_share < 1 - _MUCH_MISSING:
+        warn(
+            f"{100 * (1 - data.observed_share):.0f} % of y is missing. The gaps are filled from an autoregression, so "
+            "the estimate leans towards that. jkf.identify treats the gaps of a record exactly."
+        )
+    if data.feedback:
+        warn("The record shows feedback, which biases a spectral estimate. Fit the record with jkf.StateSpace().")
+    return response
+
+
+def estimate_response(data: Data, series: Series, interval: float) -> FrequencyData:
+    """From the data's standardised series, without gaps and with samples `interval` apart."""
+    inputs = data.inputs
+    if not inputs:
+        raise ValueError("u is missing, so there is no response to estimate. Pass the inputs.")
+    data.check_excitation()
+    with np.errstate(all="ignore"):
+        found = estimate_from_periods(series, inputs)
+        found = found or estimate_locally([Transform.of(part, inputs) for part in series], transients=True)
+    if found is None:
+        raise ValueError(
+            f"the record is too short for a spectral estimate: it has {data.samples} samples. Record for longer."
+        )
+    if not len(found.frequencies):
+        raise ValueError(
+            "u excites too little: at no frequency can the inputs be told from each other and from a transient. "
+            "Record whole periods of a sine, or use a richer input. For a step test, fit a TransferFunction."
+        )
+    u_scales, y_scales = np.split(data.scales, [inputs])
+    units = y_scales[:, None] / u_scales
+    response = FrequencyData(
+        found.frequencies / interval,
+        found.value * units,
+        np.sqrt(found.variance / data.observed_share) * units,
+        coherence=(1 - found.noise / found.power.clip(1e-300)).clip(0, 1),
+        interval=interval,
+    )
+    first = data.records[0]
+    labels = Labels(first.labels.y, first.labels.u, timed=first.t is not None)
+    reach = np.ptp(np.concatenate(data.raw)[:, :inputs], axis=0)
+    response._source = Source(labels, data.means, reach, found.noise.mean(0).clip(1e-14) * y_scales**2)
+    return response
+
+
+def _check_even(record: Record) -> None:
+    intervals = np.diff(elapsed(record))
+    usual = spacing(record) or 1.0
+    uneven = np.abs(intervals - usual) > _JITTER * usual
+    if uneven.any():
+        k = uneven.argmax()
+        raise ValueError(
+            f"t is uneven: t[{k + 1}] − t[{k}] is {intervals[k]:.6g} where most steps are {usual:.6g}. A spectral "
+            "estimate needs even times. Resample the record, or fit it with jkf.TransferFunction."
+        )

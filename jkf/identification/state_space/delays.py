@@ -1,0 +1,83 @@
+"""The delays of the inputs of a `StateSpace`, which is fitted to inputs that are shifted by them.
+
+A long ARX model shows where each input's response begins. From there the delays change by a sample or two at a time,
+as long as the best state-space model improves.
+"""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from jkf.identification.data.baseline import first_samples
+from jkf.identification.data.completion import windows
+from jkf.identification.data.records import Data
+
+Delays = tuple[int, ...]
+
+_MOST_LAGS = 12  # of the ARX model, beyond the longest delay
+_REACH = 2  # samples by which a delay changes at a time
+
+
+def shifted(data: Data, delays: Delays, lost: int) -> Data:
+    """The records with each input later by its delay, and without their first `lost` samples."""
+    shortest = min(map(len, data.raw))
+    if lost > shortest / 2:
+        raise ValueError(
+            f"delay reaches {lost} samples, but a record has only {shortest}. Lower it, or record for longer."
+        )
+    inputs = [np.column_stack([part[lost - d : len(part) - d, j] for j, d in enumerate(delays)]) for part in data.raw]
+    return data.with_inputs(inputs)
+
+
+def search_delays(data: Data, choices: list[list[int]], bic_of: Callable[[Data], float]) -> Delays:
+    """`choices` holds each input's delays, and `bic_of` gives the BIC of the best model for shifted records."""
+    lost = max(map(max, choices))
+
+    @functools.cache
+    def bic(delays: Delays) -> float:
+        candidate = shifted(data, delays, lost)
+        return bic_of(candidate) + 2 * candidate.log_scale
+
+    def neighbours(delays: Delays, j: int, steps: range) -> list[Delays]:
+        place = choices[j].index(delays[j])
+        others = [choices[j][place + step] for step in steps if 0 <= place + step < len(choices[j])]
+        return [(*delays[:j], other, *delays[j + 1 :]) for other in others]
+
+    shifted(data, tuple(map(max, choices)), lost)  # for its check
+    best = _onsets(data, choices)
+    bic(best)
+    last = None
+    while best != last:
+        last = best
+        for j in range(len(choices)):
+            best = min(neighbours(best, j, range(-_REACH, _REACH + 1)), key=bic)
+    # A model without a direct term is also one with a direct term and a delay of one sample more.
+    for j in range(len(choices)):
+        for shorter in neighbours(best, j, range(-1, 0)):
+            best = shorter if bic(shorter) < bic(best) + 2 * np.log(data.samples) else best
+    return best
+
+
+def _onsets(data: Data, choices: list[list[int]]) -> Delays:
+    """For each input, the delay up to which BIC would rather leave out its lags."""
+    series = first_samples(data.complete)
+    columns = data.inputs + data.outputs
+    lags = int(np.clip(sum(map(len, series)) // (20 * columns), 1, _MOST_LAGS))
+    length = max(map(max, choices)) + lags + 1
+    rows = np.vstack([windows(part, length) for part in series]).reshape(-1, length, columns)[:, ::-1]
+    rows = rows - rows.mean(0)
+    by_input = [rows[:, own[0] : own[-1] + lags + 1, j] for j, own in enumerate(choices)]
+    past = rows[:, 1 : lags + 1, data.inputs :].reshape(len(rows), -1)
+    found = []
+    for j, own in enumerate(choices):
+        # With this input's lags last, and the longest first, the factor gives the errors of every shorter regression.
+        regressors = np.hstack([past, *by_input[:j], *by_input[j + 1 :], by_input[j][:, ::-1]])
+        both = np.hstack([regressors, rows[:, 0, data.inputs :]])
+        factor = np.linalg.cholesky(both.T @ both + 1e-9 * len(both) * np.eye(both.shape[1]))
+        scores = []
+        for delay in own:
+            left = factor[-data.outputs :, regressors.shape[1] - (delay - own[0]) :]
+            scores.append(len(both) * np.linalg.slogdet(left @ left.T)[1] - delay * data.outputs * np.log(len(both)))
+        found.append(own[int(np.argmin(scores))])
+    return tuple(found)

@@ -1,0 +1,245 @@
+"""The fit of a `StateSpace` to a frequency response.
+
+Vector fitting gives poles and their residues. That model has a copy of each pole for each input, so it is reduced to
+the order in several ways. Levenberg-Marquardt refines the best, with `n²` entries held to fix the basis.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jkf.core.algebra import block_diagonal
+from jkf.fitting.constraints import Fixed, Pinned
+from jkf.fitting.fit import Options
+from jkf.fitting.result import Fit
+from jkf.fitting.summary import Table
+from jkf.identification.frequency.data import FrequencyData
+from jkf.identification.frequency.fit import Refinement, Weights, check_enough, likeliest, remembering
+from jkf.identification.frequency.vector_fitting import (
+    Axis,
+    as_real,
+    common_poles,
+    fractions,
+    modal_form,
+    solve_scaled,
+    triangle,
+)
+from jkf.identification.linear_systems import System
+from jkf.identification.state_space.description import dynamics, title_of
+from jkf.identification.state_space.realisation import gauge_of
+from jkf.identification.structure import bic, ranked
+from jkf.models.continuous import ContinuousLinearModel
+from jkf.models.linear import LinearModel
+from jkf.models.shifted import with_input_delays
+from jkf.optimize.levenberg_marquardt import Descent
+from jkf.optimize.loop import Stop
+from jkf.runtime.jit.modules import replaced
+from jkf.runtime.jit.tracing import namespace
+from jkf.runtime.progress import progress_bar
+
+_TRIAL = 8  # steps, after which guesses are compared
+_ROUND = 40  # steps, after which the basis is fixed anew
+_MOST_ROUNDS = 10
+_PATIENCE = 3  # orders without a better BIC, after which the search ends if the user gave no order
+_SPARE_POLES = 4
+
+
+class ResponseForm(NamedTuple):
+    """`x⁺`, or in continuous time `x'`, is `A x + B (u − ū)`, and `y − ȳ = C x + D (u − ū)` plus white noise."""
+
+    means: Float[np.ndarray, " m+p"]
+    reach: Float[np.ndarray, " m"]  # the standard deviation of the inputs before a record
+    continuous: bool
+    delays: tuple[int, ...]
+
+    def __call__(self, params: dict[str, Any]) -> Any:
+        xp = namespace(params, self)
+        A, B, C = (xp.asarray(params[name]) for name in "ABC")
+        u, y = xp.split(xp.asarray(self.means), [B.shape[1]])
+        D = xp.asarray(params.get("D", np.zeros((len(y), len(u)))))
+        matrices = {"A": A, "B": B, "C": C, "D": D, "c": -B @ u, "d": y - D @ u, "Q": 0.0, "R": params["R"]}
+        if self.continuous:
+            return ContinuousLinearModel(**matrices, initial="diffuse")
+        return with_input_delays(LinearModel(**matrices, initial="diffuse"), self.delays, u, xp.asarray(self.reach))
+
+    def spare_directions(self) -> bool:
+        return False
+
+    def described(self, fit: Any) -> tuple[str, list[Table]]:
+        title = title_of(fit, len(self.reach), self.delays) + ", in continuous time" * self.continuous
+        return title, dynamics(fit, self.continuous)
+
+
+@dataclasses.dataclass
+class _Response:
+    """The `Response` `C (x I − A)⁻¹ B + D`."""
+
+    axis: Axis
+    stable: bool
+
+    def sides(self, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`C (x I − A)⁻¹` and `(x I − A)⁻¹ B`."""
+        resolvent = np.linalg.inv(self.axis.x[:, None, None] * np.eye(len(A)) - A)
+        return C @ resolvent, resolvent @ B
+
+    def value(self, params: dict[str, np.ndarray]) -> Complex[np.ndarray, "F p m"]:
+        A, B, C = (params[name] for name in "ABC")
+        if not np.isfinite(A).all() or (self.stable and not self.axis.is_stable(np.linalg.eigvals(A))):
+            return np.full((len(self.axis.x), len(C), B.shape[1]), np.inf)
+        self.left, self.right = self.sides(A, B, C)  # The derivatives are always asked for next.
+        return C @ self.right + params.get("D", 0)
+
+    def derivatives(
+        self, params: dict[str, np.ndarray], name: str, entries: np.ndarray
+    ) -> Complex[np.ndarray, "F p m k"]:
+        count, outputs, _ = self.left.shape
+        left = self.left if name in "AB" else np.tile(np.eye(outputs), (count, 1, 1))
+        right = self.right if name in "AC" else np.eye(self.right.shape[2])[None]
+        rows, columns = np.unravel_index(entries, params[name].shape)
+        return left[:, :, None, rows] * right.mT[:, None, :, columns]
+
+
+@dataclasses.dataclass
+class _Search:
+    """At one order after another, under one set of weights."""
+
+    model: _Response
+    measured: Complex[np.ndarray, "F p m"]
+    weights: Weights
+    feedthrough: bool
+    noise: Float[np.ndarray, " p"]
+    bar: Any
+
+    def best(self, order: int, max_steps: int) -> tuple[Refinement, Descent]:
+        trials = []
+        for system in self._guesses(order):
+            with contextlib.suppress(np.linalg.LinAlgError):
+                trials.append(self._refine(system, min(_TRIAL, max_steps)))
+        refinement, found = min(trials, key=lambda trial: trial[1].at.value)
+        steps = found.steps
+        for _ in range(_MOST_ROUNDS):
+            if found.stop != Stop.STEP_LIMIT or steps >= max_steps:
+                break
+            system = System(*(found.point.get(name, np.zeros(self.measured.shape[1:])) for name in "ABCD"))
+            refinement, found = self._refine(self._balanced(system, order), min(_ROUND, max_steps - steps))
+            steps += found.steps
+        return refinement, found._replace(steps=steps)
+
+    def _guesses(self, order: int) -> Iterator[System]:
+        count, outputs, inputs = self.measured.shape
+        value, weights = self.measured.reshape(count, -1), self.weights.values.reshape(count, -1)
+        for poles in sorted(
+            {-(-order // min(outputs, inputs)), order, min(order + _SPARE_POLES, max(count - 1, order))}
+        ):
+            with contextlib.suppress(np.linalg.LinAlgError):
+                found = common_poles(self.model.axis, value, weights, poles, self.feedthrough, self.model.stable)
+                residues, D = self._residues(found)
+                A, b = modal_form(found)
+                copies = System(
+                    np.kron(np.eye(inputs), A), np.kron(np.eye(inputs), b[:, None]), residues.reshape(outputs, -1), D
+                )
+                yield self._stabilised(self._balanced(copies, order))
+                if poles == order and min(outputs, inputs) > 1:
+                    yield self._balanced(_with_rank_one(found, residues, D), order)
+
+    def _residues(self, poles: np.ndarray) -> tuple[Float[np.ndarray, "p m n"], Float[np.ndarray, "p m"]]:
+        """The weights of the `fractions` in each channel, and the constant terms."""
+        basis = np.column_stack([fractions(poles, self.model.axis.x), np.full(len(self.measured), self.feedthrough)])
+        found = np.zeros((*self.measured.shape[1:], basis.shape[1]))
+        for i, j in np.ndindex(found.shape[:2]):
+            weight = self.weights.values[:, i, j]
+            found[i, j] = solve_scaled(as_real(basis * weight[:, None]), as_real(self.measured[:, i, j] * weight))
+        return found[..., :-1], found[..., -1]
+
+    def _balanced(self, system: System, order: int) -> System:
+        """Balanced truncation, with Gramians that are sums over the measured frequencies, under their weights."""
+        A, B, C, D = system
+        used = slice(None, None, -(-len(self.measured) * len(A) ** 2 // 10**6))
+        left, right = _Response(self.model.axis._replace(x=self.model.axis.x[used]), False).sides(A, B, C)
+        weights = np.sqrt(self.weights.values[used])
+        rows = (left * weights.mean(2)[..., None], right.mT * weights.mean(1)[..., None])
+        seen, reached = (triangle(as_real(part.reshape(-1, len(A)))) for part in rows)
+        U, sizes, Vt = np.linalg.svd(seen @ reached.T)
+        roots = np.sqrt(sizes[:order].clip(1e-15 * sizes[0]))
+        back = reached.T @ Vt[:order].T / roots
+        forth = U[:, :order].T @ seen / roots[:, None]
+        return System(forth @ A @ back, forth @ B, C @ back, D)
+
+    def _stabilised(self, system: System) -> System:
+        poles, vectors = np.linalg.eig(system.A)
+        if not self.model.stable or self.model.axis.is_stable(poles):
+            return system
+        return system._replace(A=((vectors * self.model.axis.mirrored(poles)) @ np.linalg.inv(vectors)).real)
+
+    def _refine(self, system: System, steps: int) -> tuple[Refinement, Descent]:
+        """Each entry's unit is the change that moves the weighted errors by one."""
+        entries = {name: M for name, M in self._stabilised(system)._asdict().items() if self.feedthrough or name != "D"}
+        sizes = {name: np.abs(M).max() or 1 for name, M in entries.items()}
+        held = gauge_of({name: M / sizes[name] for name, M in entries.items()})[1]
+        ends = np.cumsum([M.size for M in entries.values()])
+        self.model.value(entries)
+        constraints: dict[str, Any] = {"R": Fixed(np.diag(self.noise))}
+        for (name, M), part in zip(entries.items(), np.split(held, ends[:-1]), strict=True):
+            free = np.flatnonzero(~part)
+            effects = np.abs(self.model.derivatives(entries, name, free) * self.weights.values[..., None])
+            constraints[name] = Pinned(M, free, 1 / np.sqrt((effects**2).sum((0, 1, 2)) + 1e-200))
+        refinement = Refinement(self.model, constraints, self.measured, self.weights)
+        return refinement, refinement.run(steps, self.bar)
+
+
+def _with_rank_one(poles: np.ndarray, residues: Float[np.ndarray, "p m n"], D: np.ndarray) -> System:
+    """With one state for each pole, which keeps the largest part of that pole's matrix of residues."""
+    A, B, C = [], [], []
+    k = 0
+    for pole in poles[poles.imag >= 0]:
+        size = 2 if pole.imag else 1
+        U, sizes, Vt = np.linalg.svd(residues[..., k] + 1j * residues[..., k + 1] if pole.imag else residues[..., k])
+        b, c = Vt[0] * sizes[0] ** 0.5, U[:, 0] * sizes[0] ** 0.5
+        A.append(np.array([[pole.real, -pole.imag], [pole.imag, pole.real]])[:size, :size])
+        B.append(np.array([b.real, b.imag])[:size])
+        C.append(size * np.array([c.real, -c.imag])[:size].T)
+        k += size
+    return System(block_diagonal(A), np.vstack(B), np.hstack(C), D)
+
+
+def fit_response(
+    response: FrequencyData,
+    orders: list[int],
+    open_ended: bool,
+    feedthrough: bool,
+    stable: bool,
+    delays: tuple[int, ...],
+    options: Options,
+) -> Fit:
+    """The model is discrete if the response has an interval. If `open_ended`, higher orders stop being tried early."""
+    count, outputs, inputs = response.value.shape
+    check_enough(response, orders[0] * (inputs + outputs) / (inputs * outputs) + feedthrough)
+    orders[1:] = [n for n in orders[1:] if n * (inputs + outputs) < count * inputs * outputs]
+    s = 2j * np.pi * response.frequencies
+    axis = Axis(s, False) if response.interval is None else Axis(np.exp(s * response.interval), True)
+    measured = response.value * axis.x[:, None, None] ** np.array(delays)
+    source = response._source
+
+    def solve(weights: Weights) -> tuple[float, Any]:
+        search = _Search(_Response(axis, stable), measured, weights, feedthrough, source.noise, bar)
+        found, rows = {}, []
+        for order in orders:
+            found[order] = refinement, descent = search.best(order, options.max_steps)
+            log_likelihood = -float(descent.at.value)
+            parameters = len(refinement.logarithmic)
+            score = bic(log_likelihood, parameters, 2 * measured.size)
+            rows.append({"order": order, "parameters": parameters, "log_likelihood": log_likelihood, "bic": score})
+            best = min(rows, key=lambda row: row["bic"])
+            if open_ended and order >= best["order"] + _PATIENCE:
+                break
+        return best["bic"], (*found[int(best["order"])], rows)
+
+    with progress_bar(options.progress, "identify", " steps") as bar:
+        refinement, descent, rows = likeliest(response, solve)
+    reach = np.ones(inputs) if source.reach is None else source.reach / 2
+    fit = refinement.as_fit(descent, ResponseForm(source.means, reach, not axis.discrete, delays), response, options)
+    return remembering(replaced(fit, _candidates=ranked(rows)), response)

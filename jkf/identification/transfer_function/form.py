@@ -1,0 +1,125 @@
+"""The model that the parameters of a `TransferFunction` stand for."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jkf.core.algebra import block_diagonal
+from jkf.core.gaussian import Gaussian
+from jkf.fitting.summary import Table
+from jkf.identification.transfer_function.description import describe
+from jkf.models.delayed import DelayedModel
+from jkf.models.disturbed import with_arma_noise
+from jkf.models.initial import Diffuse, Initial
+from jkf.runtime.jit.tracing import namespace
+
+Shape = tuple[int, int, bool]
+"""A path's numbers of poles and of zeros, and whether it has an integrator too."""
+
+
+class _Block(NamedTuple):
+    A: Any
+    B: Any
+    C: Any
+    D: Any
+
+
+class TransferFunctionForm(NamedTuple):
+    """Each path has its own states: the input filtered by `A(0) / A(s)`, its derivatives, and then the integrator's.
+
+    The derivatives are scaled by the geometric mean of the poles, so that all of them are in the unit of the input.
+    """
+
+    shapes: tuple[tuple[Shape, ...], ...]  # by output and input
+    before: Float[np.ndarray, " m"] | None
+    balance: Float[np.ndarray, " m"]  # the inputs at which the integrators stand still, where that is no parameter
+    reach: Float[np.ndarray, " m"] | None  # the standard deviation of the initial states; None if they are diffuse
+    lead: Float[np.ndarray, "p m"] | None  # the time for which unknown inputs from before the record still arrive
+    memory: int
+    timed: bool
+
+    def __call__(self, params: dict[str, Any]) -> Any:
+        xp = namespace(params, self)
+        p, m = len(self.shapes), len(self.balance)
+        numerators, denominators = (xp.reshape(params[name], (p, m, -1)) for name in ("numerator", "denominator"))
+        pairs = list(np.ndindex(p, m))
+        blocks = [_realise(numerators[i, j], denominators[i, j], *self.shapes[i][j]) for i, j in pairs]
+        variances = xp.reshape(params["variance"], p)
+        plant = DelayedModel(
+            A=block_diagonal([block.A for block in blocks]),
+            B=xp.vstack([block.B[:, None] * np.eye(m)[j] for block, (_, j) in zip(blocks, pairs, strict=True)]),
+            C=xp.hstack([np.eye(p)[:, [i]] * block.C for block, (i, _) in zip(blocks, pairs, strict=True)]),
+            D=xp.stack([block.D for block in blocks]).reshape(p, m),
+            d=xp.reshape(params["offset"], p) if "offset" in params else None,
+            Q=0.0,
+            R=0.0 if "c" in params else variances,
+            initial=self._initial(),
+            delay=params["delay"],
+            rest=np.concatenate([np.eye(1, n + integrator)[0] * (n > 0) for n, _, integrator in self._flat()]),
+            before=self.before,
+            balance=self._balances(params),
+            memory=self.memory,
+            timed=self.timed,
+            unseen=None if self.lead is None else (self.lead, xp.tile(xp.square(self.reach) / 4, (p, 1))),
+            orders=tuple(n + integrator for n, _, integrator in self._flat()),
+        )
+        if "c" not in params:
+            return plant
+        c, d = ([xp.asarray(row) for row in (params[name] if p > 1 else [params[name]])] for name in "cd")
+        return with_arma_noise(plant, c, d, variances)
+
+    def _flat(self) -> list[Shape]:
+        return [shape for row in self.shapes for shape in row]
+
+    @property
+    def integrating(self) -> np.ndarray:
+        """Which paths have an integrator."""
+        return np.array([[integrator for *_, integrator in row] for row in self.shapes])
+
+    @property
+    def leading(self) -> np.ndarray:
+        """The first of those for each output. It holds the output's unknown level, and its `balance`."""
+        return self.integrating & (self.integrating.cumsum(1) == 1)
+
+    def _balances(self, params: dict[str, Any]) -> Any:
+        xp = namespace(params, self)
+        held = self.integrating * self.balance
+        return xp.where(self.leading, xp.reshape(params["balance"], (-1, 1)), held) if "balance" in params else held
+
+    def _initial(self) -> Initial:
+        xp = namespace(self)
+        diffuse: list[bool] = []
+        inputs: list[int] = []  # that drives each state, or −1 for an integrator
+        for i, j in np.ndindex(self.leading.shape):
+            n, _, integrator = self.shapes[i][j]
+            diffuse += [self.reach is None] * n + [bool(self.leading[i, j])] * integrator
+            inputs += [j] * n + [-1] * integrator
+        reach = xp.append(0 * self.balance if self.reach is None else self.reach, 0)
+        variances = reach[np.array(inputs)[~np.array(diffuse)]] ** 2
+        prior = Gaussian(np.zeros(len(variances)), variances) if len(variances) else None
+        return Diffuse(np.flatnonzero(diffuse).tolist(), prior) if any(diffuse) else prior  # type: ignore[return-value]
+
+    def spare_directions(self) -> bool:
+        return False
+
+    def described(self, fit: Any) -> tuple[str, list[Table]]:
+        return describe(fit, self.shapes)
+
+
+def _realise(numerator: Any, denominator: Any, poles: int, zeros: int, integrator: bool) -> _Block:
+    """With `w = A(0) / A(s) u` and the frequency `ω = A(0)^(1/n)`, the states are `sᵏ w / ωᵏ` for `k < n`."""
+    xp = namespace(numerator, denominator)
+    n = poles
+    a = denominator[::-1][int(integrator) : n + int(integrator) + 1]  # by rising powers
+    b = xp.pad(numerator[::-1][: zeros + 1], (0, n + integrator - zeros)) / a[0]
+    frequency = a[0] ** (1 / max(n, 1))
+    scales = frequency ** np.arange(n + 1)
+    # Row k gives `sᵏ w / ωᵏ` from the states and the input.
+    rows = xp.vstack([np.eye(n, n + 1), xp.append(-a[:n] * scales[:n] / a[0], 1)])
+    rates = frequency * rows[1:]
+    output = (b[int(integrator) :] * scales) @ rows
+    if not integrator:
+        return _Block(rates[:, :n], rates[:, n], output[:n], output[n])
+    rates = xp.vstack([rates, b[0] * rows[0]])
+    return _Block(xp.pad(rates[:, :n], [(0, 0), (0, 1)]), rates[:, n], xp.append(output[:n], 1), output[n])

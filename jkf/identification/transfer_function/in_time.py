@@ -1,0 +1,207 @@
+"""The search's problem for one output of records: the errors of a simulation, from the best initial states."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jkf.identification.data.completion import windows
+from jkf.identification.data.grid import Test
+from jkf.identification.data.nuisance import Trends
+from jkf.identification.transfer_function.paths import Path, held_response, residuals_of
+from jkf.identification.transfer_function.search import Paths, Problem, Scan, highest_peaks
+
+_LEAST_VARIANCE = 1e-16  # of the output's
+_CLOSE = 40  # of deviance
+_LONGEST_DELAY = 0.4  # of a record
+_LONGEST_DELAY_FROM_REST = 0.75
+
+
+class Regression(NamedTuple):
+    numerators: dict[int, Float[np.ndarray, " z+1"]]
+    constant: float  # the output at inputs of zero, or with an integrator its rate of change there
+    errors: list[Float[np.ndarray, " T"]]  # for each record
+
+
+@dataclasses.dataclass
+class InTime(Problem):
+    """The unit of time is `interval`, that of the grid of the tests.
+
+    Attributes:
+        trends: what each record adds to the output on its own.
+        whitening: a polynomial in the delay, by which the errors are filtered.
+    """
+
+    tests: list[Test]
+    interval: float
+    at_rest: bool
+    integrating: bool
+    trends: Trends
+    whitening: tuple[float, ...] = (1.0,)
+
+    def __post_init__(self) -> None:
+        span = max(test.change.shape[1] for test in self.tests)
+        share = _LONGEST_DELAY_FROM_REST if self.at_rest else _LONGEST_DELAY
+        self.slowest = 1 / (span * self.interval)
+        self.fastest = 2.9 / self.interval
+        self.delays = np.arange(max(int(share * span), 2)) * self.interval
+        y = np.concatenate([test.y for test in self.tests])
+        self.observations = len(y)
+        self.variance = y.var()
+        self.bases = [self.trends.basis(test.times) for test in self.tests]
+
+    def regress(self, paths: Paths, skip: float = 0.0) -> Regression:
+        """The best numerators, without the samples of the first `skip` units of time."""
+        blocks = []
+        for test, basis in zip(self.tests, self.bases, strict=True):
+            kept = test.times * self.interval >= skip
+            t = test.times[kept]
+            if len(t) < len(self.whitening):
+                continue
+            constant = t * self.interval * (not self.at_rest) if self.integrating else np.ones_like(t)
+            forced = [self._forced(path, test, j, t) for j, path in paths.items()]
+            shared = self._whitened(np.column_stack([*forced, constant, test.y[kept]]))
+            own = self._whitened(np.column_stack([basis[kept], *self._free(paths, t)]))
+            blocks.append(residuals_of(own, shared)[0] if own.size else shared)
+        rows = np.concatenate(blocks)
+        if self.trends.per_record:
+            rows[:, -2] = 0
+        errors, weights = residuals_of(rows[:, :-1], rows[:, -1])
+        numerators = np.split(weights, np.cumsum([path.orders.zeros + 1 for path in paths.values()]))
+        ends = np.cumsum([len(block) for block in blocks])[:-1]
+        return Regression(dict(zip(paths, numerators, strict=False)), weights[-1], np.split(errors, ends))
+
+    def _forced(self, path: Path, test: Test, j: int, t: np.ndarray) -> Float[np.ndarray, "T z+1"]:
+        """The responses of `sᵏ exp(−s delay) / A(s)` to an input that has always stood at its first value."""
+        columns = self._response(path, test.change[j], t - path.delay / self.interval)
+        level = test.first[j] / np.prod(-path.poles).real
+        columns[:, -1] += level * t * self.interval * (not self.at_rest) if path.orders.integrator else level
+        return columns
+
+    def _response(self, path: Path, change: np.ndarray, t: np.ndarray) -> Float[np.ndarray, "T z+1"]:
+        """Of `sᵏ / A(s)` at any times, exactly, to an input that is held between the points of the grid."""
+        from scipy.signal import lfilter
+
+        poles, residues, direct = path.fractions()
+        upper = poles.imag >= 0  # A conjugate pole adds the same real part.
+        residues = (residues * (1 + (poles.imag > 0))[:, None])[upper]
+        poles = poles[upper]
+        gains = held_response(poles, np.array([self.interval]))[0]
+        modes = np.zeros((len(change), len(poles)), complex)
+        for i, (pole, gain) in enumerate(zip(poles, gains, strict=True)):
+            modes[:, i] = lfilter([0, gain], [1, -np.exp(pole * self.interval)], change)
+        whole = np.floor(t + 1e-9)
+        index = whole.clip(0).astype(int)
+        parts = (t - whole) * self.interval
+        since = held_response(poles, parts[:1] if np.ptp(parts) < 1e-9 * self.interval else parts)
+        u = change[index, None]
+        columns = ((modes[index] * (1 + poles * since) + since * u) @ residues).real + u * direct
+        return columns * (whole >= 0)[:, None]
+
+    def _free(self, paths: Paths, t: np.ndarray) -> list[np.ndarray]:
+        """What a record's initial state can add."""
+        columns = [np.ones_like(t)] * self.integrating
+        if self.at_rest:
+            return columns
+        for path in paths.values():
+            for pole in path.poles[path.poles.imag >= 0]:
+                mode = np.exp((pole if pole.imag else pole.real) * self.interval * (t - t[0]))
+                columns += [mode.real, mode.imag] if pole.imag else [mode]
+        return columns
+
+    def _whitened(self, columns: np.ndarray) -> np.ndarray:
+        lags = len(self.whitening) - 1
+        if not lags:
+            return columns
+        return np.sum([weight * columns[lags - i : len(columns) - i] for i, weight in enumerate(self.whitening)], 0)
+
+    def _skip(self, paths: Paths) -> float:
+        """The first samples respond to inputs from before the record."""
+        longest = max(path.delay for path in paths.values())
+        return 0.0 if self.at_rest or not longest else longest + 2 * self.interval
+
+    def errors(self, paths: Paths, near: Paths) -> Float[np.ndarray, " rows"]:
+        return np.concatenate(self.regress(paths, self._skip(near)).errors) / self.variance**0.5
+
+    def best_regression(self, paths: Paths) -> tuple[float, Regression]:
+        """The deviance and the regression if the earlier inputs stood still, or if they are unknown: the likelier."""
+        regressions = [self.regress(paths, skip) for skip in {0.0, self._skip(paths)}]
+        return min(((self._deviance_of(each), each) for each in regressions), key=lambda pair: pair[0])
+
+    def _deviance_of(self, regression: Regression) -> float:
+        """A sample that was skipped counts as wholly unexplained."""
+        errors = np.concatenate(regression.errors)
+        return len(errors) * np.log(np.mean(errors**2) / self.variance + _LEAST_VARIANCE)
+
+    def deviances(self, rivals: list[Paths]) -> list[float]:
+        """Close rivals are compared on the same samples, or the one that skips fewer would have an edge."""
+        deviances = np.array(super().deviances(rivals))
+        close = np.flatnonzero(deviances < deviances.min() + _CLOSE)
+        skip = max((self._skip(rivals[i]) for i in close), default=0)
+        if skip and len(close) > 1:
+            common = np.array([self._deviance_of(self.regress(rivals[i], skip)) for i in close])
+            deviances[close] = common - common.max() + deviances.min()
+        return deviances.tolist()
+
+    def deviance(self, paths: Paths) -> float:
+        try:
+            return float(np.nan_to_num(self.best_regression(paths)[0], nan=np.inf))
+        except np.linalg.LinAlgError:
+            return np.inf
+
+    def scanner(self, paths: Paths, j: int) -> Scan:
+        from scipy.fft import irfft, next_fast_len, rfft
+
+        numerators = self.best_regression(paths)[1].numerators if paths else {}
+        targets = []
+        for test in self.tests:
+            others = sum(self._forced(paths[i], test, i, test.times) @ numerators[i] for i in paths if i != j)
+            targets.append(np.interp(np.arange(test.change.shape[1] - 1), test.times, test.y - others))
+
+        def scan(path: Path) -> Float[np.ndarray, " delays"]:
+            size = path.orders.zeros + 1
+            products = np.zeros((len(self.delays), size))
+            grams = np.zeros((len(self.delays), size, size))
+            for test, target in zip(self.tests, targets, strict=True):
+                t = np.arange(len(target), dtype=float)
+                if len(t) <= 2 * len(self.whitening) + len(path.poles):
+                    continue
+                constant = [t] * (not self.at_rest) if self.integrating else [np.ones_like(t)]
+                own = np.column_stack([self.trends.basis(t), *constant, *self._free({j: path}, t)])
+                basis = np.linalg.qr(self._whitened(own))[0]
+                y = self._whitened(target)
+                responses = self._whitened(self._response(path, test.change[j], t))
+                length = next_fast_len(2 * len(y), real=True)
+                count = min(len(self.delays), len(y))
+                spectra = rfft(np.vstack([y - basis @ (basis.T @ y), basis.T]), length)
+                shifted = irfft(spectra[:, None] * rfft(responses.T, length).conj(), length)[..., :count].T
+                squares = np.cumsum(responses[:, :, None] * responses[:, None], 0)[::-1][:count]
+                products[:count] += shifted[..., 0]
+                grams[:count] += squares * (1 + 1e-9 * np.eye(size)) - shifted[..., 1:] @ shifted[..., 1:].mT
+            grams += 1e-12 * np.diag(grams.max(0).diagonal() + 1e-280)
+            return (products * np.linalg.solve(grams, products[..., None])[..., 0]).sum(1)
+
+        return scan
+
+    def resonances(self, paths: Paths) -> Float[np.ndarray, " k"]:
+        errors = max(self.regress(paths).errors, key=len)
+        spacing = self.interval * max(np.ptp(test.times) for test in self.tests) / len(errors)
+        power = np.abs(np.fft.rfft(errors))[1:]
+        return 2 * np.pi * np.fft.rfftfreq(len(errors), spacing)[1:][highest_peaks(power, 3)]
+
+    def with_whitening_for(self, paths: Paths, lags: int) -> "InTime":
+        """The problem whose errors are those of an autoregression that is fitted to the errors of these paths."""
+        plain = dataclasses.replace(self, whitening=(1.0,))
+        rows = np.vstack([windows(errors[:, None], lags + 1) for errors in plain.errors_with(self, paths)])
+        weights = np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
+        return dataclasses.replace(self, whitening=(1.0, *-weights[::-1]))
+
+    def errors_with(self, other: "InTime", paths: Paths) -> list[Float[np.ndarray, " T"]]:
+        """This problem's errors in each record, for the numerators that are the best in the `other`."""
+        numerators = other.best_regression(paths)[1].numerators
+        tests = []
+        for test in self.tests:
+            explained = sum(self._forced(path, test, j, test.times) @ numerators[j] for j, path in paths.items())
+            tests.append(test._replace(y=test.y - explained, change=0 * test.change, first=0 * test.first))
+        return dataclasses.replace(self, tests=tests).regress(paths, self._skip(paths)).errors

@@ -1,0 +1,86 @@
+"""A path from one input to one output, `B(s) exp(−s delay) / A(s)`, as the search for an initial guess holds it.
+
+The response is linear in the numerator, which is therefore found by regression. Only the poles and the dead time are
+searched.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+_APART = 1e-7  # of a damping ratio from one, so that the partial fractions stay finite
+_INTEGRATOR = -1e-30  # its pole, for which the same formulas then hold
+
+
+class Orders(NamedTuple):
+    """What is asked of a path. `poles` does not count the integrator."""
+
+    poles: int
+    zeros: int
+    integrator: bool
+    delay: float | None  # None if it is to be fitted
+
+    @property
+    def parameters(self) -> int:
+        return self.poles + self.zeros + 1 + (self.delay is None)
+
+    def lowered(self, poles: int) -> "Orders":
+        return self._replace(poles=poles, zeros=min(self.zeros, poles + self.integrator))
+
+
+class Path(NamedTuple):
+    orders: Orders
+    poles: Complex[np.ndarray, " n"]
+    delay: float
+
+    @property
+    def denominator(self) -> Float[np.ndarray, " n+1"]:
+        """Without the integrator."""
+        return np.atleast_1d(np.poly(self.poles)).real
+
+    def fractions(self) -> tuple[Complex[np.ndarray, " n"], Complex[np.ndarray, "n z+1"], Float[np.ndarray, " z+1"]]:
+        """All poles, and the residues and direct terms of `sᵏ / A(s)` for `k` from the number of zeros down to zero."""
+        poles = np.append(self.poles, [_INTEGRATOR] * self.orders.integrator).astype(complex)
+        powers = np.arange(self.orders.zeros, -1, -1)
+        derivatives = (poles[:, None] - poles + np.eye(len(poles))).prod(1)
+        return poles, poles[:, None] ** powers / derivatives[:, None], 1.0 * (powers == len(poles))
+
+    def coordinates(self) -> Float[np.ndarray, " k"]:
+        """The log of the frequency and of the damping of each pair of poles, of a last real pole, and the dead time."""
+        real = list(np.sort(-self.poles[self.poles.imag == 0].real))
+        pairs = [(abs(pole), -pole.real / abs(pole)) for pole in self.poles[self.poles.imag > 0]]
+        while len(real) > 1:  # The nearest two make a pair, since only a pair can turn complex.
+            i = int(np.diff(np.log(real)).argmin())
+            slow, fast = real.pop(i), real.pop(i)
+            frequency = np.sqrt(slow * fast)
+            pairs.append((frequency, (slow + fast) / (2 * frequency)))
+        delay = [self.delay] if self.orders.delay is None else []
+        return np.concatenate([np.log(pairs).ravel(), np.log(real), delay])
+
+    def at(self, coordinates: Float[np.ndarray, " k"]) -> "Path":
+        n = self.orders.poles
+        values = np.exp(coordinates[:n])
+        poles = [pair_of(*values[i : i + 2]) for i in range(0, n - 1, 2)]
+        delay = coordinates[n] if self.orders.delay is None else self.delay
+        return Path(self.orders, np.concatenate([*poles, -values[n - n % 2 :]]).astype(complex), delay)
+
+
+def pair_of(frequency: float, damping: float) -> Complex[np.ndarray, " 2"]:
+    """The roots of `s² + 2 damping frequency s + frequency²`."""
+    if abs(damping - 1) < _APART:
+        damping = 1 + _APART
+    root = damping + np.sqrt(complex(damping**2 - 1))
+    return -frequency * np.array([root, root.conjugate() if root.imag else 1 / root])
+
+
+def held_response(poles: Complex[np.ndarray, " n"], time: np.ndarray) -> Complex[np.ndarray, "T n"]:
+    """The response of each mode `1 / (s − pole)` to a unit step, so long after it."""
+    return np.expm1(time[:, None] * poles) / poles
+
+
+def residuals_of(columns: Float[np.ndarray, "rows k"], targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The residuals and the weights of a regression, with a ridge that keeps both smooth where columns coincide."""
+    gram = columns.T @ columns
+    weights = np.linalg.solve(gram + np.diag(1e-13 * gram.diagonal() + 1e-300), columns.T @ targets)
+    return targets - columns @ weights, weights
