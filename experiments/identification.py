@@ -51,15 +51,20 @@ def mirror(folder: str, objective: str) -> dict[str, Any]:
     train = [jkf.Record(*pair) for pair in records.mirror(Path(folder), "train")]
     fit, seconds = timed(jkf.StateSpace(28), train, objective=objective)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    model = fit.model
+    error = mirror_error(fit.model, Path(folder))
+    return {"seconds": seconds, "error": error, "memory": memory, "converged": bool(fit.converged)}
+
+
+def mirror_error(model: jkf.LinearModel, folder: Path) -> float:
+    """In percent, on the test records, by the benchmark's protocol."""
     errors = []
     system = (model.A, np.c_[model.B, model.c], model.C, np.c_[model.D, model.d], 1)
-    for y, u in records.mirror(Path(folder), "test"):
+    for y, u in records.mirror(folder, "test"):
         periodic = np.r_[u[len(u) // 2 :], u]  # A period's end leads in.
         simulated = signal.dlsim(system, np.c_[periodic, np.ones(len(periodic))])[1][-len(y) :]
         for error, period in zip(np.split(y - simulated, 2), np.split(y, 2), strict=True):
             errors.append(np.sqrt((error[100:] ** 2).mean(0)) / period[100:].std(0))
-    return {"seconds": seconds, "error": 100 * np.mean(errors), "memory": memory, "converged": bool(fit.converged)}
+    return float(100 * np.mean(errors))
 
 
 def small_records(folder: Path) -> list[list[str]]:

@@ -43,8 +43,11 @@ def waits(against: Path | None = None) -> Rows:
         return json.loads(subprocess.check_output(command, env=environment | {"PYTHONPATH": str(root)}))
 
     here = Path(__file__).parents[2]
-    for job in ["linear", "armax", "nile", "pendulum", "tanks", "lengths"] + ["compiled"] * (against is not None):
-        contenders = {"jkf": (job, here)} | ({"statsmodels": ("statsmodels", here)} if job == "linear" else {})
+    rivals = {"linear": {"statsmodels": "statsmodels"}, "process": {"jkf, TransferFunction": "transfer_function"}}
+    for job in ["linear", "armax", "nile", "pendulum", "tanks", "process", "lengths"] + ["compiled"] * (
+        against is not None
+    ):
+        contenders = {"jkf": (job, here)} | {name: (other, here) for name, other in rivals.get(job, {}).items()}
         contenders |= {} if against is None else {"the other checkout": (job, against)}
         runs = [{name: once(*how) for name, how in contenders.items()} for _ in range(1 if job == "compiled" else 2)]
         for work in runs[0]["jkf"]:

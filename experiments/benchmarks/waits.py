@@ -1,6 +1,6 @@
 """What a user waits for: each piece of work in a new process, compilation included.
 
-This file uses only released names and runs by itself, so that it can time another checkout too.
+This file uses only public names and runs by itself, so that it can time another checkout too.
 """
 
 import json
@@ -135,6 +135,23 @@ def tanks() -> Times:
     return {"first fit of two tanks, in continuous time": _timed(lambda: _fitted(build, params, y, u, t))}
 
 
+def _lags_and_a_dead_time() -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    u = np.sign(rng.normal(size=200)).repeat(5)
+    return lfilter([0] * 6 + [0.02, 0.02], np.poly([0.9, 0.8]), u) + 0.05 * rng.normal(size=1000), u
+
+
+def process() -> Times:
+    return {
+        "first fit of two poles and a dead time": _timed(lambda: jkf.identify(jkf.Process(2), *_lags_and_a_dead_time()))
+    }
+
+
+def transfer_function() -> Times:
+    y, u = _lags_and_a_dead_time()
+    return {"first fit of two poles and a dead time": _timed(lambda: jkf.identify(jkf.TransferFunction(2), y, u))}
+
+
 def lengths() -> Times:
     C, y = four_states()
     model = jkf.LinearModel(A=0.9 * np.eye(4), C=C, Q=1.0, R=1.0, initial=jkf.Gaussian(np.zeros(4), 1.0))
@@ -168,6 +185,7 @@ def compiled() -> Times:
 
 
 JOBS = {job.__name__: job for job in (linear, statsmodels, armax, nile, pendulum, tanks, lengths, compiled)}
+JOBS |= {job.__name__: job for job in (process, transfer_function)}
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
