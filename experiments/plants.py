@@ -126,14 +126,13 @@ def hair_dryer(folder: Path) -> tuple[jkf.Fit, float]:
     return fit, jkf.score(fit, y, u, t, start=half).simulation.percent[0]
 
 
-def mirror(folder: Path) -> str:
+def mirror(folder: Path) -> dict[str, Any]:
     begun = time.perf_counter()
     train = [jkf.Record(y, u, np.arange(len(y)) / MIRROR_RATE) for y, u in records.mirror(folder, "train")]
     spectrum = jkf.spectral_estimate(train)
     fit = jkf.identify(jkf.StateSpace(28), spectrum)
     seconds = time.perf_counter() - begun
-    error = mirror_error(fit.model, folder)
-    return f"{len(spectrum.frequencies)} frequencies; error {error:.2f} %; {seconds:.0f} s; converged: {fit.converged}"
+    return {"error": mirror_error(fit.model, folder), "seconds": seconds, "frequencies": len(spectrum.frequencies)}
 
 
 def main() -> None:
@@ -143,7 +142,8 @@ def main() -> None:
         fit, percent = hair_dryer(folder)
         rows = [["hair dryer", f"{fit.free_parameters - 1} parameters and a variance; held-out fit {percent:.1f} %"]]
         if not study.quick:
-            rows.append(["mirror, order 28, from its frequency response", mirror(folder)])
+            result = "error {error:.2f} %, from {frequencies} frequencies in {seconds:.0f} s".format(**mirror(folder))
+            rows.append(["mirror, order 28, from its frequency response", result])
         study.table("Measured records", ["Record", "Result"], rows)
 
     count = 1 if study.quick else 100

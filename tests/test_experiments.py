@@ -14,6 +14,7 @@ import pytest
         ("defaults", "| all |"),
         ("nonlinear", "| 30 |"),
         ("dirty", "fitted too"),
+        pytest.param("plants", "| four periods |", marks=pytest.mark.slow),
     ],
 )
 @pytest.mark.ci

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jkf
-from experiments import rigs
+from experiments import plants, rigs
 from experiments.identification import FURNACE, steam_generator
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
@@ -77,3 +77,14 @@ def test_the_heaters_step_test_with_one_row_before_the_step(poles, expected):
 @pytest.mark.filterwarnings("ignore:In this fit, order 8 is more")
 def test_no_slow_mode_fits_the_steam_generators_drift():
     assert steam_generator(DATA, "simulation") >= 74
+
+
+def test_the_hair_dryer_takes_five_parameters():
+    fit, percent = plants.hair_dryer(DATA)
+    assert (fit.free_parameters - 1, percent >= 85) == (5, True)  # The sixth is the variance of the noise.
+
+
+@pytest.mark.slow
+def test_the_mirror_from_its_frequency_response_does_as_well_as_its_authors():
+    with pytest.warns(UserWarning, match="misses the response"):
+        assert plants.mirror(DATA)["error"] < 8.38

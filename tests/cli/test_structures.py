@@ -7,6 +7,7 @@ import pytest
 from scipy.signal import lfilter
 
 import jkf
+from jkf.cli.arguments import parse
 from jkf.cli.main import main
 
 
@@ -105,3 +106,31 @@ def test_the_first_models_fit_a_record_that_identify_refuses(capsys):
 def test_box_jenkins_finds_the_plant(capsys):
     params = fitted("--output y --model bj --nb 1 --nf 1 --nk 2", capsys)["params"]
     np.testing.assert_allclose([*params["b"], *params["f"]], [1, -0.8], atol=0.02)
+
+
+def test_a_transfer_function_from_the_spectrum_of_two_files(capsys):
+    arguments = "fit rig.csv rig.csv --input u --output y --time t --model tf --order 1 --spectrum --band 0 4 --json"
+    assert main(arguments.split()) == 0
+    params = json.loads(capsys.readouterr().out)["params"]
+    np.testing.assert_allclose([params["delay"], params["denominator"][1]], [0.1, -10 * np.log(0.8)], rtol=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("arguments", "has"),
+    [
+        ("--model tf --output y --output z --order 1 --time t --noise 1", "numerator"),
+        ("--model ss --output y --order 1 --input-delay 0-3 --drift", "wander"),
+        ("--model oe --output y --nk 2 --time t --band 0 2", "f"),
+        ("--model oe --output bent --nk 2 --output-curve 8", "output"),
+    ],
+)
+def test_the_new_structures_simulate_what_was_held_out(arguments, has, capsys):
+    found = fitted(f"{arguments} --holdout 0.25 --plot a.png --save a.json", capsys)
+    assert min(found["holdout"]["simulation"]["percent"]) > 83
+    assert has in found["params"].keys() & jkf.load_fit("a.json").params.keys()
+
+
+def test_an_abbreviation_keeps_its_meaning_beside_later_flags():
+    options = parse("fit a.csv --model process --inp u --out y --zer --b=2".split())
+    assert (options.input, options.output, options.zero, options.before) == (["u"], ["y"], True, 2)

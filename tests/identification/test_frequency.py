@@ -1,0 +1,188 @@
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from scipy import signal
+from scipy.optimize import least_squares
+
+import jkf
+from experiments.plants import Plant, one_spectrum
+from tests.support import NAN, close
+
+RNG = np.random.default_rng(0)
+PLANT = Plant(np.array([0.16, 0.08]), np.array([1, 0.1, 0.04]), 3.65)
+U = RNG.normal(size=2000)
+Y = 3 + signal.lfilter(*PLANT.sampled(), U) + 0.05 * RNG.normal(size=2000)
+T = 0.2 * np.arange(2000)
+
+A = np.array([[0.8, 0.3, 0], [-0.3, 0.8, 0], [0, 0, 0.5]])
+B, C, D = RNG.normal(size=(3, 2)), RNG.normal(size=(2, 3)), RNG.normal(size=(2, 2))
+
+F = np.geomspace(0.01, 10, 60)
+S = 2j * np.pi * F
+NUMERATOR, DENOMINATOR = [5, 15], np.polymul([1, 0.2, 4], [1, 11, 10])
+RESPONSE = np.polyval(NUMERATOR, S) / np.polyval(DENOMINATOR, S)
+
+
+def two_by_two(u):
+    return signal.dlsim((A, B, C, D, 1), u)[1]
+
+
+def response_at(frequencies):
+    return C @ np.linalg.solve(np.exp(2j * np.pi * frequencies)[:, None, None] * np.eye(3) - A, B[None]) + D
+
+
+@pytest.fixture(scope="module")
+def spectrum():
+    return jkf.spectral_estimate(pd.Series(Y, name="speed"), pd.Series(U, name="volts"), T)
+
+
+def test_periodic_inputs_give_the_response_exactly_though_the_records_begin_at_rest():
+    inputs = [np.resize(period, (830, 2)) for period in np.random.default_rng(1).normal(size=(2, 200, 2))]
+    found = jkf.spectral_estimate([jkf.Record(two_by_two(u), u) for u in inputs])
+    close(found.frequencies, np.arange(1, 100) / 200)
+    close(found.value, response_at(found.frequencies), 1e-11)
+    close(found.coherence, np.ones((99, 2)))
+
+
+@pytest.mark.parametrize("periods", [1, 3])
+def test_a_multisine_gives_the_response_at_its_own_lines(periods):
+    lines = np.array([1, 3, 7, 20, 41]) / 128
+    waves = np.exp(2j * np.pi * (np.arange(128 * periods)[:, None] * lines + np.arange(5) ** 2 / 7))
+    true = response_at(lines)[:, 0, 0]
+    found = jkf.spectral_estimate((waves @ true).real, waves.sum(1).real)
+    close(found.frequencies, lines)
+    close(found.value[:, 0, 0], true, 1e-11)
+
+
+def test_several_random_inputs_are_told_apart_within_the_errors():
+    rng = np.random.default_rng(2)
+    records = []
+    for length in (3000, 1100):
+        u = rng.normal(size=(length, 2)) @ [[1, 0.6], [0, 1]]
+        records.append(jkf.Record(two_by_two(u) + 0.3 * rng.normal(size=(length, 2)), u))
+    found = jkf.spectral_estimate(records)
+    squares = np.abs((found.value - response_at(found.frequencies)) / found.stderr) ** 2
+    assert squares.mean() == pytest.approx(1, abs=0.2)
+
+
+def test_the_coherence_is_the_share_of_the_power_that_the_input_explains():
+    u, e = np.random.default_rng(3).normal(size=(2, 20_000))
+    assert jkf.spectral_estimate(2 * u + e, u).coherence.mean() == pytest.approx(0.8, abs=0.01)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_the_intervals_cover(periodic):
+    shares = np.mean([one_spectrum(seed, periodic) for seed in range(25)], 0)
+    assert ((shares > 0.9) & (shares < 0.98)).all()
+
+
+def test_a_transfer_function_from_a_sampled_response_has_the_plants_own_dead_time(spectrum):
+    fit = jkf.identify(jkf.TransferFunction(2, 1), spectrum)
+    truth = np.array([0.73, 1, 0.5, 1, 0.8, 2])
+    assert (np.abs(fit.estimates[:6] - truth) <= 3 * np.sqrt(np.diag(fit.cov))[:6]).all()
+    assert fit.params["offset"] == pytest.approx(3, abs=0.01)
+    assert fit.params["variance"] == pytest.approx(0.05**2, rel=0.15)
+
+
+def test_a_fit_is_the_weighted_least_squares_with_the_same_errors():
+    stderr = 0.02 * np.abs(RESPONSE)
+    noise = np.random.default_rng(4).normal(size=(60, 2)) @ [1, 1j] / 2**0.5
+    measured = RESPONSE * np.exp(-0.1 * S) + 0.8 * stderr * noise
+    fit = jkf.identify(jkf.TransferFunction(4, 1), jkf.FrequencyData(F, measured, stderr))
+
+    def errors(x):
+        model = np.polyval(x[5:], S) / np.polyval([1, *x[1:5]], S) * np.exp(-x[0] * S)
+        return 2**0.5 * ((model - measured) / stderr).view(float)
+
+    best = least_squares(errors, [0.1, *DENOMINATOR[1:], *NUMERATOR], xtol=1e-14, ftol=1e-14)
+    expected = np.sqrt(np.diag(np.linalg.inv(best.jac.T @ best.jac)))
+    free = np.array([0, 2, 3, 4, 5, 6, 7])
+    assert np.abs((fit.estimates[free] - best.x) / expected).max() < 0.02
+    close(np.sqrt(np.diag(fit.cov))[free] / expected, 1, 1e-3)
+
+
+def test_a_response_without_an_interval_gives_a_continuous_state_space_of_its_order(tmp_path):
+    jkf.save_fit(jkf.identify(jkf.StateSpace(), jkf.FrequencyData(F[::-1], RESPONSE[::-1])), tmp_path / "fit.json")
+    model = jkf.load_fit(tmp_path / "fit.json").model
+    assert isinstance(model, jkf.ContinuousLinearModel)
+    close(np.poly(np.asarray(model.A)), DENOMINATOR, 1e-6)
+
+
+def test_a_sampled_response_of_two_by_two_gives_a_discrete_state_space():
+    frequencies = np.linspace(0.01, 0.49, 40)
+    delayed = response_at(frequencies) * np.exp(-2j * np.pi * frequencies[:, None, None] * [0, 2])
+    fit = jkf.identify(jkf.StateSpace(delay=[0, 2]), jkf.FrequencyData(10 * frequencies, delayed, interval=0.1))
+    close(np.poly(np.asarray(fit.params["A"])), np.poly(A), 1e-7)
+    close(jkf.to_control(fit)(np.exp(2j * np.pi * frequencies[7])), delayed[7], 1e-7)
+
+
+def test_a_band_leaves_out_a_mode_and_a_misfit_is_named():
+    response = jkf.FrequencyData(F, 1 / (S + 1) + (F > 2) / (S + 30), 1e-4)
+    close(jkf.identify(jkf.TransferFunction(1, delay=False), response, band=(0, 2)).params["denominator"], [1, 1], 1e-6)
+    with pytest.warns(UserWarning, match="misses the response by"):
+        jkf.identify(jkf.TransferFunction(1, delay=False), response)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("structure", [jkf.TransferFunction(2, 1), jkf.StateSpace(2, delay=4)])
+def test_a_fit_to_a_response_runs_on_records(structure, spectrum):
+    fit = jkf.identify(structure, spectrum)
+    assert jkf.score(fit, Y, U, T).simulation.rmse < 0.051
+    assert jkf.diagnose(fit, Y, U, T).whiteness.p_value > 0.01
+    ahead = jkf.forecast(fit, jkf.filter(fit, Y[:1900], U[:1900], T[:1900]), 100, U[1900:], T[1900:])
+    assert (ahead.output_mean[:, 0] - Y[1900:]).std() < 0.06
+
+
+def test_the_plot_lays_a_continuous_fit_over_the_response_without_its_hold(spectrum):
+    top, bottom = jkf.plot_bode(jkf.identify(jkf.TransferFunction(2, 1), spectrum), figure=Figure()).axes
+    assert (top.get_title(), len(top.collections)) == ("volts → speed", 2)  # the error bars and the band
+    dots, curve = bottom.lines
+    f, phase = (part[:40] for part in dots.get_data())
+    assert np.abs(np.mean(phase - np.interp(f, *curve.get_data()))) < 1  # The hold alone would make it 16 degrees.
+    (alone,) = jkf.plot_bode(spectrum, figure=Figure()).axes[0].lines
+    close(alone.get_ydata(), spectrum.magnitude[:, 0, 0])
+
+
+def test_gaps_widen_the_errors(spectrum):
+    with pytest.warns(UserWarning, match="20 % of y is missing"):
+        found = jkf.spectral_estimate(np.where(np.arange(2000) % 5, Y, NAN), U, T)
+    assert np.median(found.stderr / spectrum.stderr) > 1.05
+    assert np.median(np.abs(found.value - spectrum.value) / found.stderr) < 1
+
+
+@pytest.mark.parametrize(
+    ("work", "error", "words"),
+    [
+        (lambda: jkf.spectral_estimate(Y), ValueError, "u is missing"),
+        (lambda: jkf.spectral_estimate(Y[:12], U[:12]), ValueError, "too short"),
+        (lambda: jkf.spectral_estimate(Y, U, T**1.2), ValueError, "t is uneven"),
+        (lambda: jkf.spectral_estimate(Y, np.c_[U, 2 * U]), ValueError, "collinear"),
+        (lambda: jkf.FrequencyData(F, np.abs(RESPONSE)), TypeError, "must be complex"),
+        (lambda: jkf.FrequencyData(F, RESPONSE[1:]), ValueError, "frequency is the first axis"),
+        (lambda: jkf.FrequencyData(-F, RESPONSE), ValueError, "negative"),
+        (lambda: jkf.FrequencyData(F, RESPONSE * NAN), ValueError, "not finite"),
+        (lambda: jkf.FrequencyData(F, RESPONSE, np.ones(3)), ValueError, "stderr has shape"),
+        (lambda: jkf.FrequencyData(F, RESPONSE, interval=1.0), ValueError, "Nyquist"),
+    ],
+)
+def test_bad_data_are_named(work, error, words):
+    with pytest.raises(error, match=words):
+        work()
+
+
+@pytest.mark.parametrize(
+    ("structure", "options", "error", "words"),
+    [
+        (jkf.Process(), {}, TypeError, "Use jkf.TransferFunction or jkf.StateSpace"),
+        (jkf.TransferFunction(1, noise=1), {}, ValueError, "describe a record"),
+        (jkf.TransferFunction(1), {"u": U}, ValueError, "u is given"),
+        (jkf.TransferFunction(1), {"drift": True}, ValueError, "drift is given"),
+        (jkf.TransferFunction(1), {"band": (0, 3)}, ValueError, "Nyquist frequency of 2.5"),
+        (jkf.TransferFunction(4, 3), {"band": (1, 1.05)}, ValueError, "too few for this model"),
+        (jkf.StateSpace(delay=range(5)), {}, ValueError, "delay must be known"),
+    ],
+)
+def test_bad_arguments_are_named(structure, options, error, words, spectrum):
+    with pytest.raises(error, match=words):
+        jkf.identify(structure, spectrum, **options)
