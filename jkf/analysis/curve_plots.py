@@ -41,8 +41,8 @@ def plot_curves(fit: Fit, *, level: float = 0.95, figure: Any = None) -> Any:
 
 
 def _draw_panel(ax: Any, fit: Fit, form: BlockForm, side: str, j: int, level: float) -> None:
-    seen = form.seen[side][:, j]
-    low, high = form.reach[:, j] if side == "input" else seen[[0, -1]]
+    seen = form.quantiles[side][:, j]
+    low, high = form.fitted_limits[:, j] if side == "input" else seen[[0, -1]]
     x = np.linspace(low - _MARGIN * (high - low), high + _MARGIN * (high - low), _POINTS)
     inside = (x >= low) & (x <= high)
     value, stderr = map(np.asarray, fit.derive(lambda params: evaluate(form.curves(params, side)[j], x)))

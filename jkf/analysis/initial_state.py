@@ -27,7 +27,8 @@ from jkf.runtime.data.record import Record, Sample, elapsed
 from jkf.runtime.jit.compiling import compiled
 from jkf.runtime.jit.modules import replaced
 
-_GAUSS_NEWTON_STEPS = 6  # for a nonlinear model
+_GAUSS_NEWTON_STEPS = 8  # for a nonlinear model
+_WORSE = 1e-6  # of the squared error: more than rounding
 
 
 class _Outputs(NamedTuple):
@@ -68,7 +69,7 @@ def _with_diffuse(unknown: np.ndarray, prior: Belief) -> Float[np.ndarray, "n un
 def count_samples_in_dead_time(model: Model, record: Record) -> int:
     """The first samples, which respond to inputs from before the record."""
     plant = innermost(model)
-    if not isinstance(plant, DelayedModel) or plant.before is not None:
+    if not isinstance(plant, DelayedModel) or (plant.before is not None and plant.unseen is None):
         return 0
     return int((elapsed(record) < np.max(np.asarray(plant.delay))).sum())
 
@@ -107,7 +108,10 @@ def _fit_initial_state(
         errors = (y - mean)[used] * weight
         rows = jacobian[used] * weight[:, None]
         if not (np.isfinite(rows).all() and errors @ errors < best[0]):
-            break
+            if not errors @ errors > (1 + _WORSE) * best[0]:
+                break
+            shift = (shift + best[1]) / 2  # The step has overshot.
+            continue
         sizes = np.linalg.norm(rows, axis=0).clip(1e-300)
         step = np.linalg.lstsq(rows / sizes, errors, rcond=np.finfo(float_type()).eps ** 0.75)[0] / sizes
         if model.linear:

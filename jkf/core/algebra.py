@@ -5,7 +5,7 @@ therefore built from elementwise operations while the matrices are small. Factor
 singular matrices and use no square root, so that their derivatives stay finite at a zero variance.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -47,7 +47,7 @@ def as_matrix(cov: Float[Array, "..."], size: int) -> Float[Array, "... n n"]:
     return cov if cov.ndim >= 2 else jnp.where(jnp.eye(size, dtype=bool), cov, 0)
 
 
-def block_diagonal(blocks: list[Any]) -> Any:
+def block_diagonal(blocks: Sequence[Any]) -> Any:
     xp = namespace(blocks)
     widths = [block.shape[1] for block in blocks]
     rows = [xp.pad(block, [(0, 0), (sum(widths[:i]), sum(widths[i + 1 :]))]) for i, block in enumerate(blocks)]

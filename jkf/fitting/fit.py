@@ -76,6 +76,12 @@ class Options(NamedTuple):
     min_improvement: float = 0.0  # the log-likelihood that Gauss-Newton must gain in ten steps to go on
     noise: Any = None  # noise parameters that a squared cost does not determine, for a second fit by likelihood
 
+    def by_scoring(self, criterion: Criterion, min_improvement: float = 0.0) -> "Options":
+        """With Gauss-Newton, whose matrix also gives the standard errors, unless the user has chosen otherwise."""
+        if self.optimizer is not None or criterion.kind == "custom":
+            return self
+        return self._replace(optimizer=GAUSS_NEWTON, by_information=True, min_improvement=min_improvement)
+
 
 @interruptible()
 def fit(
@@ -184,6 +190,8 @@ def run_fit(build: Any, params: Any, records: list[Record], criterion: Criterion
 
 def _to_coordinates(params: Any, records: int) -> tuple[Space, Array]:
     """The space to search, and the coordinates of the initial guess."""
+    if isinstance(params, Space):  # A structure may give each record its own initial guess.
+        return params, params.origin()
     if isinstance(params, Fit):
         if params._space is None or params._theta is None:
             raise ValueError("params is a fit that was saved without its constraints. Wrap its params in them again.")

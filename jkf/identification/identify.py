@@ -107,9 +107,8 @@ def _identify_from_response(
 ) -> Fit:
     given = [name for name, value in signals.items() if value is not None]
     given += sorted(options.keys() - {"max_steps", "stderr", "progress"})
-    given += (
-        ["objective"] * (objective != "likelihood") + ["offsets"] * nuisance.per_record + ["drift"] * nuisance.drift
-    )
+    changed = {"objective": objective != "likelihood", "offsets": nuisance.per_record, "drift": nuisance.drift}
+    given += [name for name in changed if changed[name]]
     if given:
         raise ValueError(
             f"{given[0]} is given, but it applies to records, and y is a frequency response. Leave it out."

@@ -20,13 +20,13 @@ from jkf.fitting.result import Fit
 from jkf.fitting.space import Space
 from jkf.identification.blocks.form import BlockForm
 from jkf.identification.nonlinear.model import LearnedForm
-from jkf.identification.plants import TrendForm
 from jkf.identification.polynomial.structure import PolynomialForm
 from jkf.identification.process.structure import ProcessForm
 from jkf.identification.state_space.in_frequency import ResponseForm
 from jkf.identification.state_space.realisation import StateSpaceForm
 from jkf.identification.structural import StructuralForm
 from jkf.identification.transfer_function.form import TransferFunctionForm
+from jkf.identification.trends import TrendForm
 from jkf.io.atomic import PathLike
 from jkf.io.documents import (
     arrays_by_path,
@@ -156,7 +156,7 @@ def load_fit(path: PathLike, build: Callable[[Any], Any] | None = None, *, like:
     if isinstance(form, LearnedForm) and not isinstance(like, dict):
         like = form.revived(params, like)
     if isinstance(form, BlockForm):
-        like = form.revived(params, like)
+        like = form.template_for_loading(params, like)
     if build is None:
         build = form
     params = _fill_template(like, on_device(params))

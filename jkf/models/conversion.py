@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from jkf.models.base import Model
 from jkf.models.continuous import ContinuousLinearModel
 from jkf.models.fitted import model_in
 from jkf.models.linear import LinearModel
 from jkf.models.varying import check_constant
+from jkf.models.wrapping import Wrapper
 from jkf.runtime.data.arrays import Numbers, float_type, positive
 from jkf.runtime.data.dates import as_seconds
 from jkf.runtime.data.labels import Labels, attach, attached
@@ -34,8 +36,7 @@ def to_continuous(model: Any, dt: Numbers = None) -> ContinuousLinearModel:
 
     model = model_in(model)
     if not isinstance(model, LinearModel):
-        remedy = "Pass its plant." if "plant" in vars(model) else "A continuous model needs no conversion."
-        raise TypeError(f"model must be a discrete LinearModel, but is a {type(model).__name__}. {remedy}")
+        raise TypeError(f"model must be a discrete LinearModel, but is a {type(model).__name__}. {_remedy_for(model)}")
     if is_traced((model, dt)):
         raise TypeError("to_continuous looks at the poles, so it cannot run under jit, vmap or grad.")
     check_constant(model, "continuous equivalent")
@@ -52,6 +53,14 @@ def to_continuous(model: Any, dt: Numbers = None) -> ContinuousLinearModel:
     continuous = ContinuousLinearModel(A=A, B=B, c=c, Q=_noise_density(model, A, interval), **fields)
     attach(continuous, labels._replace(interval=interval))
     return continuous
+
+
+def _remedy_for(model: Any) -> str:
+    if isinstance(model, Model) and model.continuous:
+        return "It is continuous already."
+    if isinstance(model, Wrapper):
+        return "For its linear block alone, pass fit.model.plant."
+    return "Only a linear model has a continuous equivalent."
 
 
 def _interval(dt: Numbers, labels: Labels) -> float:

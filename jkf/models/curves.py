@@ -33,20 +33,20 @@ class Polyline(NamedTuple):
 class CurvedModel(Wrapper):
     """The `plant` gets each input through its curve. Each output passes through its own, and then gets the noise.
 
-    A curve maps a number to a number, and None stands for none. `reach` holds the least and the most of the inputs
-    and outputs that the curves were fitted to.
+    A curve maps a number to a number, and None stands for none. `fitted_limits` holds the least and the most of the
+    inputs and outputs that the curves were fitted to.
     """
 
     input_curves: tuple[Any, ...]
     output_curves: tuple[Any, ...]
-    reach: Float[Array, "2 m+p"]
+    fitted_limits: Float[Array, "2 m+p"]
 
-    def __init__(self, plant: Any, input_curves: Any, output_curves: Any, initial: Initial, reach: Any):
+    def __init__(self, plant: Any, input_curves: Any, output_curves: Any, initial: Initial, fitted_limits: Any):
         self.plant = plant
         self.input_curves = tuple(input_curves)
         self.output_curves = tuple(output_curves)
         self.initial = initial
-        self.reach = device(reach)
+        self.fitted_limits = device(fitted_limits)
 
     @property
     def linear(self) -> bool:  # type: ignore[override]
@@ -67,8 +67,8 @@ class CurvedModel(Wrapper):
         mean, matrix, noise = self.plant.measure(x, self._inner(sample))
         if self.linear:
             return Affine(mean, matrix, noise)
-        mean, slopes = jax.jvp(lambda w: _through(self.output_curves, w), (mean,), (jnp.ones_like(mean),))
-        return Affine(mean, slopes[:, None] * matrix, noise)
+        mean, derivatives = jax.jvp(lambda w: _through(self.output_curves, w), (mean,), (jnp.ones_like(mean),))
+        return Affine(mean, derivatives[:, None] * matrix, noise)
 
     @property
     def has_run_check(self) -> bool:
@@ -77,7 +77,7 @@ class CurvedModel(Wrapper):
     def check_run(self, record: Record, x: Array, P: Array | None = None) -> None:
         curved = [curve is not None for curve in self.input_curves + self.output_curves]
         signals = np.where(curved, np.hstack([record.u, record.y]), np.nan)  # type: ignore[list-item]
-        warn_if_beyond(signals, np.asarray(self.reach), len(self.input_curves))
+        warn_if_beyond(signals, np.asarray(self.fitted_limits), len(self.input_curves))
 
 
 def _through(curves: tuple[Any, ...], x: Float[Array, " c"]) -> Float[Array, " c"]:

@@ -39,9 +39,13 @@ class DisturbedModel(Wrapper):
 
     def __init__(self, plant: Any, disturbance: Disturbance, initial: Initial):
         """`initial` describes the states of the disturbance."""
+        self.initial = joined(plant.initial, plant.states, initial, len(disturbance.A))
+        if isinstance(plant, DisturbedModel):  # Two disturbances become one, so that `plant` is always the bare one.
+            *dynamics, outputs = zip(plant.disturbance, disturbance, strict=True)
+            disturbance = Disturbance._make([*map(block_diagonal, dynamics), namespace(outputs).hstack(outputs)])
+            plant = plant.plant
         self.plant = plant
         self.disturbance = Disturbance(*map(device, disturbance))
-        self.initial = joined(plant.initial, plant.states, initial, len(disturbance.A))
 
     @property
     def states(self) -> int:
@@ -65,7 +69,7 @@ class DisturbedModel(Wrapper):
 
     def move(self, x: Float[Array, " n"], sample: Sample, following: Sample) -> Affine:
         own, z = jnp.split(x, [self.plant.states])
-        # The plant cannot tell its noise from y, which holds the disturbance too. `decorrelated` can.
+        # y includes the disturbance, so it is hidden from the plant. `decorrelated` applies S to the joint model.
         unobserved = sample._replace(y=jnp.full_like(sample.y, jnp.nan)) if self.correlated else sample
         plant = self.plant.move(own, unobserved, following)
         A, A_rate, Q, Q_rate, _ = map(jnp.asarray, self.disturbance)

@@ -127,7 +127,9 @@ def test_a_transfer_function_from_the_spectrum_of_two_files(capsys):
 )
 def test_the_new_structures_simulate_what_was_held_out(arguments, has, capsys):
     found = fitted(f"{arguments} --holdout 0.25 --plot a.png --save a.json", capsys)
-    assert min(found["holdout"]["simulation"]["percent"]) > 83
+    table = pd.read_csv("rig.csv")
+    noise = (table.y - lfilter([0, 0, 1], [1, -0.8], table.u))[300:].std()  # The other outputs have no more.
+    assert max(found["holdout"]["simulation"]["rmse"]) < 1.1 * noise
     assert has in found["params"].keys() & jkf.load_fit("a.json").params.keys()
 
 

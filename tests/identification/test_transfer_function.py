@@ -11,7 +11,7 @@ import jkf
 from experiments.plants import Plant, random_plant
 from jkf.identification.transfer_function.form import TransferFunctionForm
 from jkf.identification.transfer_function.in_frequency import columns_of
-from jkf.identification.transfer_function.paths import Orders, Path
+from jkf.identification.transfer_function.paths import Path, PathOrders
 from tests.identification.plants import binary, held_response
 from tests.support import NAN, check_streaming, check_transformations, close
 
@@ -132,7 +132,7 @@ def test_the_likelihood_of_several_paths_is_that_of_a_dense_gaussian(uneven):
 
 
 def test_each_path_has_its_own_dead_time_in_the_responses():
-    model = FORM(PARAMS)
+    model = FORM(PARAMS | {"offset": np.zeros(2)})
     times = np.array([0.0, 0.5, 1.0, 2.0, 6.0])
     steps = jkf.step_response(model, times).value
     with pytest.warns(UserWarning, match="Padé"):
@@ -155,7 +155,7 @@ def test_without_dead_times_it_discretises():
 @pytest.mark.slow
 def test_several_paths_stream_and_differentiate(uneven):
     _, y, u, t = uneven
-    form = FORM._replace(before=None, reach=np.ones(2), lead=PARAMS["delay"])
+    form = FORM._replace(before=None, initial_std=np.ones(2), unknown_input_time=PARAMS["delay"])
     check_streaming(jkf.KalmanFilter(form(PARAMS)), y, u, t)
 
     def log_likelihood(x):
@@ -207,7 +207,7 @@ def test_a_long_record_shows_a_quick_plant_and_a_slow_one(lag):
 @given(st.integers(0, 10_000))
 def test_the_sampled_response_of_a_path_is_that_of_van_loans_exponential(seed):
     plant = random_plant(np.random.default_rng(seed))
-    orders = Orders(len(plant.denominator) - 1, len(plant.numerator) - 1, False, None)
+    orders = PathOrders(len(plant.denominator) - 1, len(plant.numerator) - 1, False, None)
     path = Path(orders, np.roots(plant.denominator).astype(complex), plant.delay)
     path = path.at(path.coordinates())
     frequencies = np.array([0.003, 0.05, 0.4])
@@ -226,7 +226,7 @@ def test_the_sampled_response_of_a_path_is_that_of_van_loans_exponential(seed):
         ({"poles": [[1, 2]]}, ValueError, r"poles has shape \(1, 2\) but must have shape \(1, 1\)"),
         ({"poles": 1, "delay": -1.0}, ValueError, "at least zero"),
         ({"poles": 1, "delay": range(3)}, TypeError, "True to fit"),
-        ({"poles": 1, "delay": 20.0}, ValueError, "unit of t"),
+        ({"poles": 1, "delay": 25.0}, ValueError, "unit of t"),
         ({"poles": 1, "integrator": 1}, TypeError, "True or False"),
         ({"poles": 1, "before": [0, 0]}, ValueError, "one value for each input"),
     ],

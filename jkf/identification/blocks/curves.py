@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jkf.identification.blocks.form import QUANTILES, OnNumbers, evaluate
+from jkf.identification.blocks.form import QUANTILES, ScalarCurve, evaluate
 from jkf.identification.blocks.linear_block import Run
 from jkf.identification.blocks.polylines import input_polylines, output_polyline
 from jkf.identification.blocks.scale import near_identity
@@ -35,11 +35,11 @@ def through(curves: list[Any], x: Float[np.ndarray, "T c"]) -> Float[np.ndarray,
     return np.column_stack([evaluate(curve, column) for curve, column in zip(curves, x.T, strict=True)])
 
 
-def _on_numbers(side: str, module: Any) -> OnNumbers:
+def _as_scalar_curve(side: str, module: Any) -> ScalarCurve:
     """With the shape of argument that the module takes."""
     for shape in ((), (1,)):
         try:
-            curve = OnNumbers(module, shape)
+            curve = ScalarCurve(module, shape)
             jax.eval_shape(lambda x, curve=curve: curve(x), jnp.zeros(()))
             return curve
         except (TypeError, ValueError, IndexError) as error:
@@ -50,7 +50,7 @@ def _on_numbers(side: str, module: Any) -> OnNumbers:
 
 
 def guess_inputs(asked: list[Any], data: Data) -> list[Any]:
-    curves = [None if isinstance(each, PiecewiseLinear | None) else _on_numbers("input", each) for each in asked]
+    curves = [None if isinstance(each, PiecewiseLinear | None) else _as_scalar_curve("input", each) for each in asked]
     inputs = [through(curves, part[:, : data.inputs]) for part in data.raw]
     recorded, curved = np.concatenate(data.raw), np.concatenate(inputs)
     for j in (j for j, each in enumerate(asked) if each is not None):
@@ -80,6 +80,6 @@ def guess_outputs(asked: list[Any], runs: list[Run], data: Data) -> list[Any]:
             curves.append(output_polyline(w[seen], y[seen], each.knots))
         else:
             curves.append(
-                None if each is None else near_identity(_on_numbers("output", each), np.quantile(w, QUANTILES))
+                None if each is None else near_identity(_as_scalar_curve("output", each), np.quantile(w, QUANTILES))
             )
     return curves

@@ -10,6 +10,7 @@ from jkf.fitting.constraints import Constraint, Covariance, Fixed, Increasing, P
 from jkf.fitting.criterion import Criterion, SquaresPrior
 from jkf.fitting.fit import Options, run_fit
 from jkf.fitting.result import Fit
+from jkf.fitting.space import Space
 from jkf.identification.amendments import amended, as_fit_of
 from jkf.identification.blocks.form import SIDES, BlockForm
 from jkf.identification.blocks.linear_block import Run
@@ -17,12 +18,12 @@ from jkf.identification.blocks.scale import holding_residuals
 from jkf.identification.data.records import Data, without_first
 from jkf.models.curves import Polyline
 from jkf.models.delayed import DelayedModel
-from jkf.optimize.minimize import GAUSS_NEWTON
+from jkf.models.wrapping import innermost
 
 _MIN_IMPROVEMENT = 2e-4  # of log-likelihood in each observation, which ten steps must gain
 
 
-def linear_constraints(linear: Fit, white: bool) -> dict[str, Any]:
+def linear_constraints(linear: Fit) -> dict[str, Any]:
     """With the linear fit's estimates as their values. A variance is free even if that fit has held it."""
     space: Any = linear._space
     params = space.tree(space.restarted(linear.params).constraints)
@@ -34,16 +35,16 @@ def linear_constraints(linear: Fit, white: bool) -> dict[str, Any]:
 
 
 def curve_constraints(curves: dict[str, list[Any]], form: BlockForm, data: Data) -> dict[str, Any]:
-    def constraints(curve: Any, levels: int) -> Any:
+    def constraints(curve: Any, distinct_values: int) -> Any:
         if not isinstance(curve, Polyline):
             return None if curve is None else curve.module
         count = len(curve.knots)
         values = Pinned(curve.values, np.arange(count), np.full(count, np.std(curve.values)))
-        return {"knots": (Increasing if levels > count else Fixed)(curve.knots), "values": values}
+        return {"knots": (Increasing if distinct_values > count else Fixed)(curve.knots), "values": values}
 
-    levels = [len(np.unique(column)) for column in np.concatenate(data.raw).T[: data.inputs]]
+    distinct_values = [len(np.unique(column)) for column in np.concatenate(data.raw).T[: data.inputs]]
     params = {}
-    for side, counts in zip(SIDES, (levels, [data.samples] * data.outputs), strict=True):
+    for side, counts in zip(SIDES, (distinct_values, [data.samples] * data.outputs), strict=True):
         if any(form.kinds[side]):
             found = list(map(constraints, curves[side], counts))
             params[side] = found if len(found) > 1 else found[0]
@@ -57,20 +58,18 @@ def fit_together(
     errors = np.concatenate(data.raw)[:, data.inputs :] - np.concatenate([run.outputs for run in runs])
     share = np.nanmean((errors / data.scales[data.inputs :]) ** 2)
     # The curves may leave a tenth of the squared errors that the linear block leaves.
-    residuals, held = holding_residuals(form, guess, data.observations / np.clip(share / 10, 1e-8, 1))
-    prior = SquaresPrior(residuals, criterion.prior)
-    if options.optimizer in (None, GAUSS_NEWTON):
-        least = _MIN_IMPROVEMENT * data.observations
-        options = options._replace(optimizer=GAUSS_NEWTON, by_information=True, min_improvement=least)
-    if form.prior is None:
-        fit = run_fit(form, params, data.records, Criterion(prior=prior), options)
+    residuals, constraint_count = holding_residuals(form, guess, data.observations / np.clip(share / 10, 1e-8, 1))
+    penalty = SquaresPrior(residuals, criterion.prior)
+    options = options.by_scoring(criterion, _MIN_IMPROVEMENT * data.observations)
+    if not form.output_error:
+        fit = run_fit(form, params, data.records, Criterion(prior=penalty), options)
     else:
-        plant = form(guess).plant
+        plant = innermost(form(guess))
         unseen = plant.unseen if isinstance(plant, DelayedModel) else None
         records = [without_first(record, 0.0 if unseen is None else float(unseen[0].max())) for record in data.records]
-        fit = run_fit(lambda params: Simulator(form(params)), params, records, Criterion(prior=prior), options)
+        fit = run_fit(lambda params: Simulator(form(params)), Space(params), records, Criterion(prior=penalty), options)
         fit = as_fit_of(form, fit, data)
-    return amended(fit, data, free_parameters=fit.free_parameters - held)
+    return amended(fit, data, free_parameters=fit.free_parameters - constraint_count)
 
 
 def _is_constraint(node: Any) -> bool:

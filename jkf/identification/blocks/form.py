@@ -20,10 +20,10 @@ from jkf.runtime.jit.tracing import namespace
 
 SIDES = ("input", "output")
 QUANTILES = (np.arange(200) + 0.5) / 200  # by which a form remembers what went into its curves
-_OWN = (*SIDES, "start")  # the parameters that the linear block does not see
+_OWN = (*SIDES, "initial_state")  # the parameters that the linear block does not see
 
 
-class OnNumbers(eqx.Module):
+class ScalarCurve(eqx.Module):
     """A user's module as a map from a number to a number. It may take `()` or `(1,)` as its `shape`."""
 
     module: Any
@@ -36,25 +36,33 @@ class OnNumbers(eqx.Module):
 class BlockForm(NamedTuple):
     """`params["input"]` and `params["output"]` hold a curve, or with several channels a list of them.
 
-    With a `prior`, the noise is white and at the outputs, and each record of the fit has its own initial state `start`.
+    With `initial_moments`, the noise is white and is added last. Each record of the fit then has its own parameter
+    `initial_state`.
     """
 
     linear: Any  # the form of the linear block
     kinds: dict[str, tuple[str | None, ...]]  # on each side, by channel: "polyline", "scalar", "vector" or None
-    reach: Float[np.ndarray, "2 m+p"]  # the least and the most of the recorded inputs and outputs
-    seen: dict[str, Float[np.ndarray, "quantiles channels"]]  # on each side, of what went into the curves
-    prior: tuple[Float[np.ndarray, " n"], Float[np.ndarray, "n n"]] | None  # the initial state's mean and covariance
+    fitted_limits: Float[np.ndarray, "2 m+p"]  # the least and the most of the recorded inputs and outputs
+    quantiles: dict[str, Float[np.ndarray, "quantiles channels"]]  # on each side, of what went into the curves
+    initial_moments: (
+        tuple[Float[np.ndarray, " n"], Float[np.ndarray, "n n"]] | None
+    )  # the initial state's mean and covariance
 
     def __call__(self, params: dict[str, Any]) -> CurvedModel:
-        inputs, outputs = ([_staged(side, curve) for curve in self.curves(params, side)] for side in SIDES)
+        inputs, outputs = ([_as_user_function(side, curve) for curve in self.curves(params, side)] for side in SIDES)
         plant = self._linear_form(params)({name: value for name, value in params.items() if name not in _OWN})
         initial = plant.initial
-        if self.prior is not None:
+        if self.initial_moments is not None:
             plant = plant.replace(Q=0.0, S=None) if isinstance(plant, LinearModel) else plant
-            per_record = jnp.ndim(params.get("start", 0)) == 1
-            initial = Gaussian(params["start"], 0.0) if per_record else Gaussian(*self.prior)
+            per_record = jnp.ndim(params.get("initial_state", 0)) == 1
+            initial = Gaussian(params["initial_state"], 0.0) if per_record else Gaussian(*self.initial_moments)
             plant = replaced(plant, initial=initial)
-        return CurvedModel(plant, inputs, outputs, initial, self.reach)
+        return CurvedModel(plant, inputs, outputs, initial, self.fitted_limits)
+
+    @property
+    def output_error(self) -> bool:
+        """Whether the noise is white, and is added last."""
+        return self.initial_moments is not None
 
     def _linear_form(self, params: dict[str, Any]) -> Any:
         """If it knows the inputs before a record, they pass through the curves too."""
@@ -84,7 +92,7 @@ class BlockForm(NamedTuple):
         found = [evaluate(curve, column) for curve, column in zip(curves, columns, strict=True)]
         return jax.device_put(xp.stack(found, 1).reshape(values.shape))
 
-    def revived(self, params: dict[str, Any], like: Any) -> dict[str, Any]:
+    def template_for_loading(self, params: dict[str, Any], like: Any) -> dict[str, Any]:
         """A template for loaded `params`, which hold a module only as its arrays.
 
         `like` is the one module, or a dictionary with what `HammersteinWiener` was given as `input` and `output`.
@@ -128,11 +136,11 @@ def _curve(kind: str | None, part: Any) -> Any:
         return None if kind is None else Polyline(part["knots"], part["values"])
     if isinstance(part, dict):
         raise ValueError("this fit was loaded without its curve. Pass that module to load_fit, as like=.")
-    return OnNumbers(part, () if kind == "scalar" else (1,))
+    return ScalarCurve(part, () if kind == "scalar" else (1,))
 
 
-def _staged(side: str, curve: Any) -> Any:
-    return UserFunction(side, curve, ()) if isinstance(curve, OnNumbers) else curve
+def _as_user_function(side: str, curve: Any) -> Any:
+    return UserFunction(side, curve, ()) if isinstance(curve, ScalarCurve) else curve
 
 
 def evaluate(curve: Any, x: Any) -> Any:

@@ -12,6 +12,7 @@ from jkf.filters import driver
 from jkf.filters.simulator import Simulator
 from jkf.fitting.constraints import PerRecord, Pinned
 from jkf.identification.blocks.form import BlockForm
+from jkf.models.delayed import DelayedModel
 from jkf.models.wrapping import innermost
 from jkf.runtime.data.record import Record, Sample
 from jkf.runtime.jit.compiling import compiled
@@ -25,8 +26,13 @@ class Run(NamedTuple):
     outputs: Float[np.ndarray, "T p"]
 
 
-def simulate(model: Any, record: Record) -> Run:
-    initial_state, rows = jax.device_get(driver.call_padded(_run, Simulator(innermost(model)), record))
+def simulate(model: Any, record: Record, before: np.ndarray | None) -> Run:
+    """From the best initial state. A model with a dead time counts that from the steady state for `before`."""
+    plant = innermost(model)
+    if isinstance(plant, DelayedModel):
+        uncertain = plant.before is None
+        plant = plant.replace(before=before, initial="diffuse" if uncertain else plant.initial)
+    initial_state, rows = jax.device_get(driver.call_padded(_run, Simulator(plant), record))
     return Run(initial_state, *(part[: len(record)] for part in rows))
 
 
@@ -41,8 +47,8 @@ def _run(simulator: Simulator, record: Record) -> tuple[Array, tuple[Array, Arra
     return initial.belief.mean, driver.scan(step, initial, samples, record.active())[1]
 
 
-def prior_of(model: Any, runs: list[Run]) -> tuple[np.ndarray, np.ndarray]:
-    """The linear block's own, where the spread of its simulated states stands in for what is diffuse."""
+def initial_moments_of(model: Any, runs: list[Run]) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the covariance of the initial state. For a diffuse state, those of its simulation stand in."""
     belief: Any = jax.device_get(as_belief(model.prior()))
     diffuse = np.zeros(model.states, bool) if belief.diffuse is None else belief.diffuse.any(1)
     states = np.concatenate([np.vstack([run.initial_state, run.states]) for run in runs]) * diffuse
@@ -51,11 +57,11 @@ def prior_of(model: Any, runs: list[Run]) -> tuple[np.ndarray, np.ndarray]:
 
 def initial_states(form: BlockForm, runs: list[Run]) -> PerRecord:
     """Only those states move that the prior leaves uncertain."""
-    assert form.prior is not None
-    stds = np.sqrt(form.prior[1].diagonal())
+    assert form.initial_moments is not None
+    stds = np.sqrt(form.initial_moments[1].diagonal())
     states = np.array([run.initial_state for run in runs])
     return (
         PerRecord(Pinned(states[0], np.flatnonzero(stds), stds[stds > 0]))
-        .for_records(len(runs), "start")
+        .for_records(len(runs), "initial_state")
         .restarted(states)
     )

@@ -90,13 +90,13 @@ def input_polylines(data: Data, inputs: Series, knots: dict[int, int]) -> dict[i
                 values = curve(x) / (curve(x).std() or 1)
             trials.append((error, curve))
         curve = min(trials, key=lambda trial: trial[0])[1]
-        found[j] = _like(curve, recorded[:, j])
+        found[j] = _match_mean_and_std(curve, recorded[:, j])
         whole[:, j] = found[j](x)
     return found
 
 
-def _like(curve: Polyline, x: Float[np.ndarray, " T"]) -> Polyline:
-    """Stretched over all of `x`, and scaled so that it rises on the whole and has the mean and the spread of `x`."""
+def _match_mean_and_std(curve: Polyline, x: Float[np.ndarray, " T"]) -> Polyline:
+    """Stretch it over all of `x`, and scale it to rise on the whole, with the mean and standard deviation of `x`."""
     knots = np.r_[x.min(), curve.knots[1:-1], x.max()]
     values = np.asarray(curve(x))
     if not values.std():

@@ -36,12 +36,12 @@ class _Held(NamedTuple):
 def holding_residuals(
     form: BlockForm, params: dict[str, Any], information: float
 ) -> tuple[Callable[[Any], Array], int]:
-    """Those of the prior, and their number. `information` is about what the data have on a relative gain."""
+    """The prior's residuals, and their number. `information` is about what the data have on a relative gain."""
     held = []
     for side in SIDES:
         for j, curve in enumerate(form.curves(params, side)):
             if curve is not None:
-                nodes = form.seen[side][:, j]
+                nodes = form.quantiles[side][:, j]
                 values = np.asarray(evaluate(curve, nodes))
                 pairs = zip(
                     (jnp.std, jnp.mean), (values.std(), values.mean()), _is_free(curve, side, nodes), strict=True
@@ -51,7 +51,7 @@ def holding_residuals(
     def residuals(params: dict[str, Any]) -> Float[Array, " held"]:
         found = []
         for side, j, statistic, value, unit in held:
-            values = evaluate(form.curves(params, side)[j], jnp.asarray(form.seen[side][:, j]))
+            values = evaluate(form.curves(params, side)[j], jnp.asarray(form.quantiles[side][:, j]))
             found.append((statistic(values) - value) / unit)
         return jnp.array(found) * (_STIFFER * information) ** 0.5
 
@@ -80,8 +80,8 @@ def _is_free(curve: Any, side: str, nodes: np.ndarray) -> list[bool]:
     if side == "input":
         changes = np.column_stack([evaluate(curve, nodes), np.ones(len(nodes))])
     else:
-        slopes = np.asarray(jax.vmap(jax.grad(curve))(jnp.asarray(nodes)))
-        changes = np.column_stack([slopes * nodes, slopes])
+        derivatives = np.asarray(jax.vmap(jax.grad(curve))(jnp.asarray(nodes)))
+        changes = np.column_stack([derivatives * nodes, derivatives])
     left = changes - jacobian @ np.linalg.lstsq(jacobian, changes)[0]
     return (np.linalg.norm(left, axis=0) < np.finfo(float_type()).eps ** 0.4 * np.linalg.norm(changes, axis=0)).tolist()
 

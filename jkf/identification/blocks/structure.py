@@ -19,14 +19,17 @@ from jkf.identification import checks
 from jkf.identification.amendments import amended, with_remarks
 from jkf.identification.blocks.curves import PiecewiseLinear, guess_inputs, guess_outputs, through
 from jkf.identification.blocks.fit import curve_constraints, fit_together, linear_constraints
-from jkf.identification.blocks.form import QUANTILES, SIDES, BlockForm, OnNumbers
-from jkf.identification.blocks.linear_block import Run, initial_states, prior_of, simulate
+from jkf.identification.blocks.form import QUANTILES, SIDES, BlockForm, ScalarCurve
+from jkf.identification.blocks.linear_block import Run, initial_moments_of, initial_states, simulate
 from jkf.identification.data.records import Data
+from jkf.identification.data.rest import inputs_before
 from jkf.identification.polynomial.structure import Polynomial
 from jkf.identification.process.structure import Process
 from jkf.identification.state_space.structure import StateSpace
 from jkf.identification.structure import Structure
 from jkf.identification.transfer_function.structure import TransferFunction
+from jkf.models.delayed import DelayedModel
+from jkf.models.wrapping import innermost
 from jkf.runtime.data.record import Record
 from jkf.runtime.warn import withhold_warnings
 
@@ -77,14 +80,19 @@ class HammersteinWiener(Structure):
         self._check(data, criterion, white)
         inputs = guess_inputs(asked["input"], data)
         inner = data.with_inputs([through(inputs, part[:, : data.inputs]) for part in data.raw])
-        linear = self._fit_linear(inner, white, options)
-        runs = [simulate(linear.model, record) for record in inner.records]
+        linear = self._fit_linear(inner, inputs, white, options)
+        before = self._before(data)
+        if before is None and white:
+            # The steady state for the first input could lie far out on a flat part of an output curve.
+            before = np.median(np.concatenate(data.raw)[:, : data.inputs], axis=0)
+        curved_before = None if before is None else through(inputs, before[None])[0]
+        runs = [simulate(linear.model, record, curved_before) for record in inner.records]
         curves = {"input": inputs, "output": guess_outputs(asked["output"], runs, data)}
 
-        form = self._form(linear, curves, runs, data, white)
-        params = linear_constraints(linear, white) | curve_constraints(curves, form, data)
+        form = _form(linear, curves, runs, data, before, white)
+        params = linear_constraints(linear) | curve_constraints(curves, form, data)
         if white:
-            params["start"] = initial_states(form, runs)
+            params["initial_state"] = initial_states(form, runs)
         fit = fit_together(form, params, runs, data, criterion, options)
         fit = amended(fit, data, _candidates=linear._candidates, _notes=_notes_on_modules(curves))
         noise_model = not white and (isinstance(self.linear, StateSpace) or self._has_noise_orders())
@@ -116,28 +124,43 @@ class HammersteinWiener(Structure):
                 "linear has a model of the noise, but with an output curve or objective='simulation' the noise is "
                 "white. Leave out noise, nc and nd."
             )
-        data.check_excitation()
+        data.check_excitation(before=self._before(data))
 
-    def _fit_linear(self, inner: Data, white: bool, options: Options) -> Fit:
-        """Its warnings would be those of a model that lacks the curves."""
+    def _before(self, data: Data) -> np.ndarray | None:
+        """The inputs before the records, if the linear block knows them."""
+        if not isinstance(self.linear, TransferFunction | Process):
+            return None
+        return inputs_before(self.linear.before, data.inputs)
+
+    def _fit_linear(self, inner: Data, inputs: list[Any], white: bool, options: Options) -> Fit:
+        """The linear block alone. Its warnings would be those of a model that lacks the curves."""
+        linear = self.linear
+        if (before := self._before(inner)) is not None:
+            linear = dataclasses.replace(linear, before=through(inputs, before[None]).squeeze())
         simulates = white and isinstance(self.linear, StateSpace | Polynomial)
         criterion = Criterion("simulation" if simulates else "likelihood")
         with withhold_warnings():
-            return self.linear._search(inner, criterion, Options(stderr=False, progress=options.progress))
+            return linear._search(inner, criterion, Options(stderr=False, progress=options.progress))
 
-    def _form(self, linear: Fit, curves: dict[str, list[Any]], runs: list[Run], data: Data, white: bool) -> BlockForm:
-        whole = np.concatenate(data.raw)
-        arguments = {"input": whole[:, : data.inputs], "output": np.concatenate([run.outputs for run in runs])}
-        form: Any = linear._form
-        if "before" in form._fields and form.before is not None:
-            form = form._replace(before=np.reshape(np.array(self.linear.before, float), form.before.shape))
-        return BlockForm(
-            linear=form,
-            kinds={side: tuple(map(_kind_of, curves[side])) for side in SIDES},
-            reach=np.array([np.nanmin(whole, 0), np.nanmax(whole, 0)]),
-            seen={side: np.quantile(values, QUANTILES, axis=0, method="nearest") for side, values in arguments.items()},
-            prior=prior_of(linear.model, runs) if white else None,
-        )
+
+def _form(
+    linear: Fit, curves: dict[str, list[Any]], runs: list[Run], data: Data, before: Any, white: bool
+) -> BlockForm:
+    whole = np.concatenate(data.raw)
+    arguments = {"input": whole[:, : data.inputs], "output": np.concatenate([run.outputs for run in runs])}
+    form: Any = linear._form
+    plant = innermost(linear.model)
+    if before is not None and isinstance(plant, DelayedModel):
+        form = form._replace(before=before.reshape(plant.delay.shape[1:]))
+    return BlockForm(
+        linear=form,
+        kinds={side: tuple(map(_kind_of, curves[side])) for side in SIDES},
+        fitted_limits=np.array([np.nanmin(whole, 0), np.nanmax(whole, 0)]),
+        quantiles={
+            side: np.quantile(values, QUANTILES, axis=0, method="nearest") for side, values in arguments.items()
+        },
+        initial_moments=initial_moments_of(linear.model, runs) if white else None,
+    )
 
 
 def _listed(curves: Any) -> list[Any]:
@@ -145,7 +168,7 @@ def _listed(curves: Any) -> list[Any]:
 
 
 def _kind_of(curve: Any) -> str | None:
-    if isinstance(curve, OnNumbers):
+    if isinstance(curve, ScalarCurve):
         return "vector" if curve.shape else "scalar"
     return None if curve is None else "polyline"
 
@@ -155,7 +178,7 @@ def _notes_on_modules(curves: dict[str, list[Any]]) -> tuple[str, ...]:
         f"The {side} curve has no arrays, so it is taken as known. To fit a number in it, make that a jax.numpy array."
         for side in SIDES
         if any(
-            isinstance(curve, OnNumbers) and not any(map(eqx.is_inexact_array, jax.tree.leaves(curve)))
+            isinstance(curve, ScalarCurve) and not any(map(eqx.is_inexact_array, jax.tree.leaves(curve)))
             for curve in curves[side]
         )
     )

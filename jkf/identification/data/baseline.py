@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jkf.identification.data.completion import Series, windows
-from jkf.identification.data.nuisance import Trends
+from jkf.identification.data.trends import Trends
 from jkf.identification.linear_systems import System, powers, spectral_radius
 
 _ORDERS = (2, 5, 12, 40)
@@ -14,7 +14,7 @@ _SAMPLES_PER_WEIGHT = 4
 _MOST_SAMPLES = 10_000  # over all records
 _TEST_ORDER = 12  # at most. A longer model could follow a drift with its own past outputs.
 _SHORTEST_TESTED = 50  # samples. In a shorter record, a trend also takes up what the ARX model misses.
-_LEVEL = 1e-5  # the chance of finding a trend in records that have none
+_SIGNIFICANCE = 1e-5  # the chance of finding a trend in records that have none
 _NO_TRENDS = Trends()
 
 
@@ -54,7 +54,7 @@ def best_arx(series: Series, inputs: int, feedthrough: bool, trends: Trends = _N
 
 
 def _rows(series: Series, order: int, trends: Trends) -> np.ndarray:
-    return np.vstack([trends.without(windows(part, order + 1)) for part in series])
+    return np.vstack([trends.remove_from(windows(part, order + 1)) for part in series])
 
 
 def _regress(rows: np.ndarray, inputs: int, order: int, feedthrough: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -83,15 +83,15 @@ def _fit_arx(rows: np.ndarray, inputs: int, order: int, feedthrough: bool) -> Sy
 
 def _detrended(system: System, series: np.ndarray, trends: Trends) -> np.ndarray:
     """The series without the trends of the errors of a simulation, which are fitted together with its initial state."""
-    if not trends.per_record:
+    if not trends.offset:
         return series
     errors = system.errors_from(0.0, series)
     steps, outputs = errors.shape
     free = powers(system.C, system.A, steps)
     free = np.pad(free, [(0, steps - len(free)), (0, 0), (0, 0)])
-    visible = trends.without(free.reshape(steps, -1)).reshape(errors.size, -1)
-    errors = errors - free @ np.linalg.lstsq(visible, trends.without(errors).ravel(), rcond=1e-8)[0]
-    return np.hstack([series[:, :-outputs], series[:, -outputs:] - errors + trends.without(errors)])
+    visible = trends.remove_from(free.reshape(steps, -1)).reshape(errors.size, -1)
+    errors = errors - free @ np.linalg.lstsq(visible, trends.remove_from(errors).ravel(), rcond=1e-8)[0]
+    return np.hstack([series[:, :-outputs], series[:, -outputs:] - errors + trends.remove_from(errors)])
 
 
 def without_trends(series: Series, inputs: int, feedthrough: bool, trends: Trends) -> Series:
@@ -102,7 +102,7 @@ def without_trends(series: Series, inputs: int, feedthrough: bool, trends: Trend
     centred = [part - part.mean(0) for part in series]
     baseline = best_arx(first_samples(centred), inputs, feedthrough, trends) if inputs else None
     if baseline is None:
-        return list(map(trends.without, centred))
+        return list(map(trends.remove_from, centred))
     return [_detrended(baseline.system, part, trends) for part in centred]
 
 
@@ -121,9 +121,11 @@ def find_trends(series: Series, inputs: int, feedthrough: bool) -> Trends | None
         return freedom * np.log((errors**2).mean(0) + 1e-12).sum()
 
     outputs = series[0].shape[1] - inputs
-    offsets, slopes = Trends(True), Trends(True, True)
-    if deviance(offsets) - deviance(slopes) > chdtri(outputs * len(series), _LEVEL):
+    offsets, slopes = Trends(offset=True), Trends(offset=True, slope=True)
+    if deviance(offsets) - deviance(slopes) > chdtri(outputs * len(series), _SIGNIFICANCE):
         return slopes
-    if len(series) > 1 and deviance(_NO_TRENDS) - deviance(offsets) > chdtri(outputs * (len(series) - 1), _LEVEL):
+    if len(series) > 1 and deviance(_NO_TRENDS) - deviance(offsets) > chdtri(
+        outputs * (len(series) - 1), _SIGNIFICANCE
+    ):
         return offsets
     return None

@@ -12,7 +12,7 @@ from jkf.runtime.data.record import elapsed
 _FINEST = 8  # points of the grid for each sample, at most
 
 
-class Test(NamedTuple):
+class GriddedRecord(NamedTuple):
     """One output of one record. Times count the intervals of the grid from the first sample."""
 
     times: Float[np.ndarray, " T"]  # of the observed values
@@ -28,7 +28,7 @@ def grid_interval(data: Data) -> float:
     return max(np.median(steps[steps > 0]), steps.mean() / _FINEST)
 
 
-def tests_of(data: Data, output: int, interval: float, before: Any) -> list[Test]:
+def tests_of(data: Data, output: int, interval: float, before: Any) -> list[GriddedRecord]:
     """Those of the records in which this output was observed."""
     tests = []
     for record, part in zip(data.records, data.in_band(before), strict=True):
@@ -41,7 +41,7 @@ def tests_of(data: Data, output: int, interval: float, before: Any) -> list[Test
         areas = [np.interp(grid, ends, np.append(0, np.cumsum(change * np.diff(ends)))) for change in (u - first).T]
         seen = ~np.isnan(y)
         if seen.any():
-            tests.append(Test(t[seen], y[seen], np.diff(areas), first))
+            tests.append(GriddedRecord(t[seen], y[seen], np.diff(areas), first))
     return tests
 
 

@@ -8,11 +8,13 @@ from jaxtyping import Float
 
 from jkf.filters.times import unlike_spacing
 from jkf.identification.data import rest
+from jkf.identification.data.band import band_filter
 from jkf.identification.data.baseline import without_trends
 from jkf.identification.data.completion import completed, interpolated, windows
 from jkf.identification.data.feedback import shows_feedback
-from jkf.identification.data.nuisance import Nuisance, Trends, band_filter
+from jkf.identification.data.nuisance import Nuisance
 from jkf.identification.data.outliers import column_name, side_by_side
+from jkf.identification.data.trends import Trends
 from jkf.runtime.data.arrays import device
 from jkf.runtime.data.labels import attach
 from jkf.runtime.data.record import Record, elapsed, spacing
@@ -138,7 +140,13 @@ class Data:
     @functools.cached_property
     def feedback(self) -> bool:
         """Whether the inputs react to the noise on the outputs."""
-        return self.rows_at_rest is None and shows_feedback(list(map(self.trends.without, self.filled)), self.inputs)
+        return self.rows_at_rest is None and shows_feedback(
+            list(map(self.trends.remove_from, self.filled)), self.inputs
+        )
+
+    @property
+    def input_ranges(self) -> Float[np.ndarray, " m"]:
+        return np.ptp(np.concatenate(self.raw)[:, : self.inputs], axis=0)
 
     @property
     def log_scale(self) -> float:
@@ -183,7 +191,7 @@ class Data:
                 )
 
     def _check_inputs_against_trends(self) -> None:
-        left = np.concatenate([self.trends.without(part[:, : self.inputs]) for part in self.series]).std(0)
+        left = np.concatenate([self.trends.remove_from(part[:, : self.inputs]) for part in self.series]).std(0)
         for j in np.flatnonzero((left < _COLLINEAR) & ~self.constant[: self.inputs]).tolist():
             shape, trend = (
                 ("a straight line", "a drift") if self.nuisance.drift else ("constant", "that record's offset")

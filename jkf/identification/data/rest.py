@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jkf.core.gaussian import Gaussian
 from jkf.models.linear import LinearModel
+from jkf.runtime.data.arrays import shape_error
 from jkf.runtime.data.record import Record
 from jkf.runtime.jit.tracing import namespace
 
@@ -30,6 +31,16 @@ _LEAD_IN = 100  # samples
 _SETTLING = 3  # times the length of a record
 
 Rows = Float[np.ndarray, "T m+p"]
+
+
+def inputs_before(before: Any, inputs: int) -> Float[np.ndarray, " m"] | None:
+    """A structure's argument `before`, with one value for each input."""
+    if before is None:
+        return None
+    values = np.atleast_1d(np.asarray(before, float))
+    if values.shape != (inputs,):
+        raise shape_error("before", values.shape, (inputs,), "give one value for each input")
+    return values
 
 
 def rows_at_rest(series: list[Rows], inputs: int) -> list[int] | None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jkf.identification.data.nuisance import check_below_nyquist
+from jkf.identification.data.band import check_below_nyquist
 from jkf.runtime.data.arrays import Numbers, check_level, finite, positive, refuse, shape_error
 from jkf.runtime.data.dates import as_seconds
 from jkf.runtime.data.labels import Labels
@@ -18,7 +18,7 @@ class Source(NamedTuple):
 
     labels: Labels
     means: Float[np.ndarray, " m+p"]
-    reach: Float[np.ndarray, " m"] | None  # the range of each input
+    input_ranges: Float[np.ndarray, " m"] | None
     noise: Float[np.ndarray, " p"]  # the variance of each output that the inputs do not explain
 
 
@@ -28,7 +28,8 @@ class FrequencyData:
     Args:
         frequencies: in cycles per unit of time. They are sorted, and the other arrays with them.
         value: complex, of shape `(F, p, m)`, or `(F,)` for one input and one output.
-        stderr: the RMS error of each complex value, shaped like it, or one number for all.
+        stderr: the RMS error of each complex value, shaped like it, or one number for all. A fit takes a zero as the
+            least of the other errors.
         coherence: of shape `(F, p)`, the share of each output's power that the inputs explain. No fit uses it.
         interval: the sampling interval, if this is the response of a sampled plant whose inputs were held between
             the samples. Without it, this is the response in continuous time.
@@ -83,7 +84,7 @@ class FrequencyData:
         return (self.magnitude - half_width).clip(0), self.magnitude + half_width
 
     def phase_band(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """Return those of the phase. Where the magnitude cannot be told from zero, they span the whole circle."""
+        """Return the confidence limits of the phase. They span the whole circle where the magnitude may be zero."""
         ratio = self._half_width(level) / self.magnitude.clip(1e-300)
         half_width = np.where(ratio < 1, np.arcsin(ratio.clip(0, 1)), np.pi)
         return self.phase - half_width, self.phase + half_width

@@ -17,6 +17,8 @@ from jkf.fitting.fit import Options
 from jkf.fitting.result import Context, Fit, Form, assemble_fit
 from jkf.fitting.space import Space
 from jkf.identification.frequency.data import FrequencyData
+from jkf.identification.regression import as_real
+from jkf.identification.structure import bic
 from jkf.optimize.arrowhead import Arrowhead
 from jkf.optimize.levenberg_marquardt import Descent, Quadratic, descend
 from jkf.optimize.loop import first_stop
@@ -30,7 +32,7 @@ _EXACT = 1e-8  # of the largest magnitude: errors below this count as rounding
 _TOLERANCE = 1e-4  # of log-likelihood
 _MIN_IMPROVEMENT = 2e-5  # of log-likelihood in each observation, which ten steps must gain
 _MISFIT = 1.5  # times the standard errors
-_LEVEL = 1e-4  # the chance of a remark on a model that is right
+_SIGNIFICANCE = 1e-4  # the chance of a remark on a model that is right
 
 
 class Weights(NamedTuple):
@@ -51,13 +53,16 @@ class Weights(NamedTuple):
 
 
 def weights_for(response: FrequencyData) -> list[Weights]:
-    """Those to try."""
+    """The weights to try: those of the standard errors, or else both equal and relative ones."""
     peaks = response.magnitude.max(0)
     if not peaks.any():
         raise ValueError("value is zero at every frequency, so there is nothing to fit. Check how it was read.")
     peaks = np.where(peaks > 0, peaks, peaks.max())
     if response.stderr is not None:
-        return [Weights(1 / np.maximum(response.stderr, _EXACT * peaks), 1.0)]
+        # An analyser gives zero where its coherence rounds to one. That point is no better than the best other one.
+        least = np.where(response.stderr > 0, response.stderr, np.inf).min(0)
+        floor = np.maximum(np.where(np.isfinite(least), least, 0), _EXACT * peaks)
+        return [Weights(1 / np.maximum(response.stderr, floor), 1.0)]
     assumed = "The response has no stderr, so its errors are taken to be"
     return [
         Weights(np.ones(response.value.shape) / peaks, _EXACT**2, f"{assumed} equal at all frequencies."),
@@ -132,28 +137,29 @@ class Refinement:
             params = params | {name: moving.moved(params[name], part) for (name, moving), part in parts}
             errors = self.measured - self.model.value(params)
             cost = np.nan_to_num(self.weights.cost(errors), nan=np.finfo(float).max)
-            return params, self._expanded(params, errors) if cost < bound else blank._replace(value=np.float64(cost))
+            return params, self._gauss_newton_model(params, errors) if cost < bound else blank._replace(
+                value=np.float64(cost)
+            )
 
         tolerance: Any = lambda _: _TOLERANCE  # noqa: E731
         least: Any = lambda _: _MIN_IMPROVEMENT * self.measured.size  # noqa: E731
         initial = Descent(params, blank, first_stop(), 0)
         return descend(evaluate, initial, self.logarithmic, tolerance, steps, bar=bar, min_improvement=least)
 
-    def _expanded(self, params: dict[str, np.ndarray], errors: np.ndarray) -> Quadratic:
+    def _gauss_newton_model(self, params: dict[str, np.ndarray], errors: np.ndarray) -> Quadratic:
         columns = [
             self.model.derivatives(params, name, moving.entries) * moving.rates(params[name])
             for name, moving in self.moving.items()
         ]
         rows = np.concatenate([*columns, errors[..., None]], -1) * self.weights.values[..., None]
-        rows = rows.reshape(errors.size, -1)
-        rows = np.vstack([rows.real, rows.imag])
+        rows = as_real(rows.reshape(errors.size, -1))
         gram = 2 * rows.T @ rows / self.weights.variance(errors)
         size = len(gram) - 1
         return Quadratic(
             np.float64(self.weights.cost(errors)), -gram[:-1, -1], Arrowhead.of(gram[None, :-1, :-1], size)
         )
 
-    def as_fit(self, found: Descent, form: Form, response: FrequencyData, options: Options) -> Fit:
+    def as_fit(self, found: Descent, form: Form, candidates: Any, response: FrequencyData, options: Options) -> Fit:
         params = found.point
         space = Space({name: kind.restarted(params[name]) for name, kind in self.constraints.items()})
         offsets = dict(zip(params, np.cumsum([0, *(value.size for value in params.values())]), strict=False))
@@ -166,12 +172,13 @@ class Refinement:
         solution = solution_from_descent(at_origin, np.arange(space.size), self.logarithmic, 1.0)
         hessian = np.diag(solution.hessian.curvatures)
         fit = assemble_fit(space, list(params.values()), solution, hessian, jacobian, options.stderr is not False)  # type: ignore[arg-type]
-        notes = (self.weights.note, None if response._source.reach is not None else _NO_SOURCE)
+        notes = (self.weights.note, None if response._source.input_ranges is not None else _NO_SOURCE)
         fit = replaced(
             on_device(replaced(fit, observations=np.array(2 * self.measured.size))),
             path="frequency response",
             _build=Packed(form),
             _diffuse=0,
+            _candidates=candidates,
             _notes=tuple(note for note in notes if note),
             _remarks=self._check_size_of_errors(params, response, space.size),
         )
@@ -179,14 +186,15 @@ class Refinement:
             warn(f"The fit has {fit.message}.", ConvergenceWarning)
         for remark in fit._remarks:
             warn(f"In this fit, {remark}")
-        return remembering(fit, response)
+        _attach_response(fit, response)
+        return fit
 
     def _check_size_of_errors(self, params: Any, response: FrequencyData, parameters: int) -> tuple[str, ...]:
         from scipy.special import chdtri
 
         variance = self.weights.variance(self.measured - self.model.value(params))
         freedom = max(2 * self.measured.size - parameters, 1)
-        if response.stderr is None or variance < max(_MISFIT**2, chdtri(freedom, _LEVEL) / freedom):
+        if response.stderr is None or variance < max(_MISFIT**2, chdtri(freedom, _SIGNIFICANCE) / freedom):
             return ()
         sampled = "" if response.interval else " If it is that of a sampled plant, give FrequencyData the interval."
         return (
@@ -198,14 +206,34 @@ class Refinement:
 _NO_SOURCE = "A response tells nothing of offsets or noise, so the model has no offset, and noise of variance one."
 
 
-def remembering(fit: Fit, response: FrequencyData) -> Fit:
-    """The same fit, which now knows the response and its names."""
+def _attach_response(fit: Fit, response: FrequencyData) -> None:
+    """Let the fit know the response, and the names of its signals."""
     labels = response._source.labels
     object.__setattr__(fit, "_context", Context([], None, {}, response))
     attach(fit, labels._replace(timed=False, interval=response.interval if labels.timed else None, identified=True))
-    return fit
 
 
-def likeliest(response: FrequencyData, solve: Callable[[Weights], tuple[float, Any]]) -> Any:
-    """What `solve` finds under the weights for which its BIC, which it returns first, is the lowest."""
-    return min((solve(weights) for weights in weights_for(response)), key=lambda pair: pair[0])[1]
+class Solved(NamedTuple):
+    """The best model under one set of weights."""
+
+    refinement: Refinement
+    descent: Descent
+    form: Form
+    candidates: Any = ()  # for `Fit.candidates`
+
+    @property
+    def parameters(self) -> int:
+        return len(self.refinement.logarithmic)
+
+    @property
+    def log_likelihood(self) -> float:
+        return -float(self.descent.at.value)
+
+    @property
+    def bic(self) -> float:
+        return bic(self.log_likelihood, self.parameters, 2 * self.refinement.measured.size)
+
+
+def fit_with_best_weights(response: FrequencyData, solve: Callable[[Weights], Solved], options: Options) -> Fit:
+    best = min(map(solve, weights_for(response)), key=lambda solved: solved.bic)
+    return best.refinement.as_fit(best.descent, best.form, best.candidates, response, options)

@@ -93,31 +93,31 @@ def _at_centres(
     regressors = (powers[..., None] * drivers[:, :, None]).reshape(*distances.shape, -1)
 
     inputs = u.shape[2]
-    spread = _regress(regressors, y[..., 0]).spread[:, :inputs]
+    unit_variances = _regress(regressors, y[..., 0]).unit_variances[:, :inputs]
     unexcited = (np.abs(u) ** 2).mean(1) < _UNEXCITED * mean_power
-    excited = ~(unexcited | (spread * mean_power > 1 / _UNEXCITED)).any(1)
+    excited = ~(unexcited | (unit_variances * mean_power > 1 / _UNEXCITED)).any(1)
     fits = [_best_fit(regressors[excited], powers[excited, :, 1:], column) for column in np.moveaxis(y[excited], 2, 0)]
     value = np.stack([fit.weights[:, :inputs] for fit in fits], 1)
     noise = np.stack([fit.noise for fit in fits], 1)
-    variance = np.stack([fit.spread[:, :inputs] for fit in fits], 1) * noise[..., None]
+    variance = np.stack([fit.unit_variances[:, :inputs] for fit in fits], 1) * noise[..., None]
     return Estimate(centres[excited], value, variance, noise, (np.abs(y[excited]) ** 2).mean(1))
 
 
-class _Fit(NamedTuple):
+class _LocalRegression(NamedTuple):
     """Of each window."""
 
     weights: Complex[np.ndarray, "F k"]
-    spread: Float[np.ndarray, "F k"]  # their variances, for noise of variance one
+    unit_variances: Float[np.ndarray, "F k"]  # their variances, for noise of variance one
     noise: Float[np.ndarray, " F"]
 
 
-def _regress(regressors: Complex[np.ndarray, "F rows k"], y: Complex[np.ndarray, "F rows"]) -> _Fit:
+def _regress(regressors: Complex[np.ndarray, "F rows k"], y: Complex[np.ndarray, "F rows"]) -> _LocalRegression:
     sizes = np.linalg.norm(regressors, axis=1).clip(1e-100)
     left, singular, right = np.linalg.svd(regressors / sizes[:, None], full_matrices=False)
     inverse = right.conj().mT / singular.clip(1e-13)[:, None] / sizes[..., None]
     weights = (inverse @ (left.conj().mT @ y[..., None]))[..., 0]
     errors = y - (regressors @ weights[..., None])[..., 0]
-    return _Fit(weights, (np.abs(inverse) ** 2).sum(2), _noise_of(errors, regressors.shape[2]))
+    return _LocalRegression(weights, (np.abs(inverse) ** 2).sum(2), _noise_of(errors, regressors.shape[2]))
 
 
 def _noise_of(errors: Complex[np.ndarray, "F rows"], parameters: int) -> Float[np.ndarray, " F"]:
@@ -125,7 +125,7 @@ def _noise_of(errors: Complex[np.ndarray, "F rows"], parameters: int) -> Float[n
     return (np.abs(errors) ** 2).sum(1) / (errors.shape[1] - parameters - 1)
 
 
-def _best_fit(regressors: np.ndarray, powers: np.ndarray, y: np.ndarray) -> _Fit:
+def _best_fit(regressors: np.ndarray, powers: np.ndarray, y: np.ndarray) -> _LocalRegression:
     """The polynomial model, or the rational one where that is much better."""
     plain = _regress(regressors, y)
     _, rows, k = regressors.shape
@@ -137,7 +137,9 @@ def _best_fit(regressors: np.ndarray, powers: np.ndarray, y: np.ndarray) -> _Fit
         denominator = 1 + (powers @ weights[:, k:, None])[..., 0]
     fitted = (regressors @ weights[:, :k, None])[..., 0] / denominator
     jacobian = np.concatenate([regressors, -powers * fitted[..., None]], 2) / denominator[..., None]
-    rational = _Fit(weights[:, :k], _regress(jacobian, y).spread[:, :k], _noise_of(y - fitted, k + _TERMS - 1))
+    rational = _LocalRegression(
+        weights[:, :k], _regress(jacobian, y).unit_variances[:, :k], _noise_of(y - fitted, k + _TERMS - 1)
+    )
     by_chance = ((_TERMS - 1) * np.log(rows) + _BY_CHANCE) / (rows - k)
     better = rational.noise < plain.noise * np.exp(-by_chance)
-    return _Fit(*(np.where(better, a.T, b.T).T for a, b in zip(rational, plain, strict=True)))
+    return _LocalRegression(*(np.where(better, a.T, b.T).T for a, b in zip(rational, plain, strict=True)))

@@ -12,13 +12,16 @@ from jaxtyping import Bool, Float
 from jkf.identification.data.completion import Series
 from jkf.identification.data.periods import period_of
 from jkf.identification.frequency.local import Estimate, Transform, estimate_locally
+from jkf.runtime.warn import warn
 
 _FREEDOM = 20  # complex values, over which a variance is averaged
 _BLOCKS = 16  # in which the settling is judged
 _SETTLED = 2.5  # times the power of the last block's changes from one period to the next
+_FALLING = 8  # blocks in a row, each with less than the last, as noise gives once in 40,000 records
 _ROUNDING = 1e-12  # of the strongest line's power
 _ABOVE_NOISE = 100  # times the power of an input's own noise: a line that it excites
 _EMPTY = 0.3  # the share of frequencies without power that marks a single period of a multisine
+_NO_TRANSIENT = 1e-20  # of an output's power
 _SMOOTH = 0.3  # the correlation between neighbouring frequencies that marks a transient
 
 
@@ -88,6 +91,12 @@ def _settled_from(y: Float[np.ndarray, "T p"], period: int) -> int:
     changes = ((y[period:] - y[:-period]) ** 2).sum(1)
     blocks = np.array_split(changes, max(min(_BLOCKS, len(changes) // 8), 1))
     powers = np.array([block.mean() for block in blocks])
+    falling = len(powers) >= _FALLING and (np.diff(powers[-_FALLING:]) < 0).all()
+    if falling and powers[-1] > _ROUNDING:
+        warn(
+            f"y has not settled by the end of the record, so the estimate from its periods of {period} samples holds "
+            "a part of the transient. Record more periods, or fit the record with jkf.identify."
+        )
     settled = powers <= _SETTLED * powers[-2:].mean()
     return sum(map(len, blocks[: settled.argmax()]))
 
@@ -102,7 +111,7 @@ def _single_period(series: np.ndarray, inputs: int) -> _Period | None:
     y = transform.y[empty]
     total = (np.abs(y) ** 2).sum(0)
     smooth = np.abs((y[1:] * y[:-1].conj()).sum(0)) > _SMOOTH * total
-    if (smooth & (total > _ROUNDING**2 * len(series) * 1e4)).any():
+    if (smooth & (total > _NO_TRANSIENT * len(series))).any():
         return None
     noise = _smoothed(np.abs(y) ** 2, _FREEDOM)
     rows = [np.interp(transform.frequencies, transform.frequencies[empty], column) for column in noise.T]

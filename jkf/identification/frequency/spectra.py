@@ -85,8 +85,7 @@ def estimate_response(data: Data, series: Series, interval: float) -> FrequencyD
     )
     first = data.records[0]
     labels = Labels(first.labels.y, first.labels.u, timed=first.t is not None)
-    reach = np.ptp(np.concatenate(data.raw)[:, :inputs], axis=0)
-    response._source = Source(labels, data.means, reach, found.noise.mean(0).clip(1e-14) * y_scales**2)
+    response._source = Source(labels, data.means, data.input_ranges, found.noise.mean(0).clip(1e-14) * y_scales**2)
     return response
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jkf.core.algebra import block_diagonal
+from jkf.identification.regression import as_real, qr_factor, solve_scaled
 
 _ITERATIONS = 15
 _FIRST_DAMPING = 0.03
@@ -56,21 +57,6 @@ def fractions(poles: np.ndarray, x: np.ndarray) -> Complex[np.ndarray, "F n"]:
     return np.column_stack(columns)
 
 
-def as_real(rows: np.ndarray) -> np.ndarray:
-    return np.concatenate([rows.real, rows.imag])
-
-
-def triangle(rows: np.ndarray) -> np.ndarray:
-    """The `R` of a QR factorisation."""
-    return np.asarray(np.linalg.qr(rows, "r"))
-
-
-def solve_scaled(columns: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Least squares with each column at length one."""
-    sizes = np.linalg.norm(columns, axis=0).clip(1e-300)
-    return np.linalg.lstsq(columns / sizes, targets, rcond=1e-13)[0] / sizes
-
-
 def common_poles(
     axis: Axis,
     value: Complex[np.ndarray, "F c"],
@@ -79,7 +65,7 @@ def common_poles(
     direct: bool,
     stable: bool,
 ) -> Complex[np.ndarray, " count"]:
-    """Of all channels. `direct` says whether each has a constant term too."""
+    """The poles that suit all channels at once. `direct` says whether each has a constant term too."""
     used = slice(None, None, -(-len(value) // _MOST_FREQUENCIES))
     x = axis.x[used]
     poles = axis.spread_poles(count)
@@ -89,7 +75,7 @@ def common_poles(
         rows = []
         for channel, weight in zip(value[used].T, weights[used].T, strict=True):
             equations = np.column_stack([own, -channel[:, None] * basis, channel]) * weight[:, None]
-            rows.append(triangle(as_real(equations))[own.shape[1] :, own.shape[1] :])
+            rows.append(qr_factor(as_real(equations))[own.shape[1] :, own.shape[1] :])
         reduced = np.vstack(rows)
         A, b = modal_form(poles)
         poles = np.linalg.eigvals(A - np.outer(b, solve_scaled(reduced[:, :-1], reduced[:, -1]))).astype(complex)

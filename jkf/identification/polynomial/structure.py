@@ -14,8 +14,8 @@ from jkf.fitting.result import Fit
 from jkf.identification import checks
 from jkf.identification.amendments import amended, with_params, with_remarks
 from jkf.identification.data.records import Data
+from jkf.identification.final_fit import fit_linear
 from jkf.identification.linear_systems import time_constants
-from jkf.identification.plants import fit_linear
 from jkf.identification.polynomial.screening import Degrees, Guess, Screening
 from jkf.identification.structure import BuiltInStructure, Orders, choices, choices_by_input, ranked
 from jkf.models.armax import armax_model

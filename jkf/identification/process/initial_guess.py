@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jkf.identification.data.grid import Test, grid_interval, tests_of
-from jkf.identification.data.nuisance import Trends
+from jkf.identification.data.grid import GriddedRecord, grid_interval, tests_of
 from jkf.identification.data.records import Data
+from jkf.identification.data.trends import Trends
 from jkf.runtime.interrupts import raise_if_interrupted
 
 _TIME_CONSTANTS_TRIED = 14
@@ -41,7 +41,7 @@ def _lagged(x: np.ndarray, lags: Any, integrator: bool) -> np.ndarray:
 class _Problem(NamedTuple):
     """A point of its search holds the logs of the time constants, and then the dead time, in intervals of the grid."""
 
-    tests: list[Test]
+    tests: list[GriddedRecord]
     zero: bool
     delay: bool
     integrator: bool
@@ -54,7 +54,7 @@ class _Problem(NamedTuple):
     def span(self) -> int:
         return max(test.change.size for test in self.tests)
 
-    def free_responses(self, test: Test, lags: Any) -> np.ndarray:
+    def free_responses(self, test: GriddedRecord, lags: Any) -> np.ndarray:
         """An orthonormal basis of what a record's initial state and its trends can explain."""
         t = test.times
         columns = list(self.trends.basis(t).T) or [np.ones_like(t)] * self.integrator
@@ -75,7 +75,7 @@ class _Problem(NamedTuple):
             constant = t * (not self.at_rest) if self.integrator else np.ones_like(t)
             derivative = np.interp(t - delay, grid, np.gradient(response), left=0) * self.zero
             forced = np.interp(t - delay, grid, response) + test.first[0] * constant
-            block = np.column_stack([forced, derivative, constant * (not self.trends.per_record), test.y])
+            block = np.column_stack([forced, derivative, constant * (not self.trends.offset), test.y])
             basis = self.free_responses(test, lags)
             blocks.append(block - basis @ (basis.T @ block))
         rows = np.concatenate(blocks)
@@ -98,7 +98,7 @@ class _Problem(NamedTuple):
             grid = np.arange(test.change.size)
             response = _lagged(test.change[0], lags, self.integrator)
             others = [self.free_responses(test._replace(times=grid * 1.0), lags)]
-            if not (self.integrator and self.at_rest) and not self.trends.per_record:
+            if not (self.integrator and self.at_rest) and not self.trends.offset:
                 others.append(grid[:, None] ** int(self.integrator))
             basis = np.linalg.qr(np.hstack(others))[0]
             y = np.interp(grid, test.times, test.y)

@@ -15,14 +15,13 @@ from jkf.identification.amendments import amended, with_form, with_params, with_
 from jkf.identification.data import rest
 from jkf.identification.data.grid import on_even_grid
 from jkf.identification.data.records import Data, without_first
+from jkf.identification.final_fit import fit_plant
 from jkf.identification.linear_systems import System
-from jkf.identification.plants import fit_plant
 from jkf.identification.process.initial_guess import Guess, guesses
 from jkf.identification.structure import BuiltInStructure, Orders, bic, choices, ranked
 from jkf.likelihood.plain import SQUARED
 from jkf.models.delayed import DelayedModel, memory_for
 from jkf.models.initial import Diffuse
-from jkf.optimize.minimize import GAUSS_NEWTON
 from jkf.runtime.data.arrays import Numbers, number
 from jkf.runtime.jit.tracing import namespace
 from jkf.runtime.progress import progress_bar
@@ -166,9 +165,8 @@ class Process(BuiltInStructure):
         params = self._params(guess, data, criterion)
         if criterion.kind in SQUARED:
             options = options._replace(noise={"variance": Positive(guess.variance)})
-        if options.optimizer is None and criterion.kind != "custom":
-            # The cost has a kink wherever the dead time spans whole samples, which would mislead a Hessian.
-            options = options._replace(optimizer=GAUSS_NEWTON, by_information=True)
+        # The cost has a kink wherever the dead time spans whole samples, which would mislead a Hessian.
+        options = options.by_scoring(criterion)
         if self.before is None and data.rows_at_rest is not None:
             resting = form._replace(spread=np.zeros(()), lead=None)
             if self.integrator:
@@ -187,7 +185,7 @@ class Process(BuiltInStructure):
 
     def _form(self, guess: Guess, data: Data) -> ProcessForm:
         before = None if self.before is None else np.array(self.before, float)
-        std = np.array(np.ptp(np.concatenate(data.raw)[:, 0]) if before is None else 0.0)
+        std = np.array(data.input_ranges[0] if before is None else 0.0)
         memory = memory_for(guess.delay, guess.interval)
         lead = np.array(guess.delay + guess.interval / 2) if before is None and self.delay else None
         return ProcessForm(bool(self.integrator), before, std, memory, data.records[0].t is not None, lead)

@@ -16,18 +16,22 @@ from jkf.identification.data.records import Data
 Delays = tuple[int, ...]
 
 _MOST_LAGS = 12  # of the ARX model, beyond the longest delay
-_REACH = 2  # samples by which a delay changes at a time
+_LARGEST_STEP = 2  # samples by which a delay changes at a time
 
 
 def shifted(data: Data, delays: Delays, lost: int) -> Data:
     """The records with each input later by its delay, and without their first `lost` samples."""
+    _check_length(data, lost)
+    inputs = [np.column_stack([part[lost - d : len(part) - d, j] for j, d in enumerate(delays)]) for part in data.raw]
+    return data.with_inputs(inputs)
+
+
+def _check_length(data: Data, lost: int) -> None:
     shortest = min(map(len, data.raw))
     if lost > shortest / 2:
         raise ValueError(
             f"delay reaches {lost} samples, but a record has only {shortest}. Lower it, or record for longer."
         )
-    inputs = [np.column_stack([part[lost - d : len(part) - d, j] for j, d in enumerate(delays)]) for part in data.raw]
-    return data.with_inputs(inputs)
 
 
 def search_delays(data: Data, choices: list[list[int]], bic_of: Callable[[Data], float]) -> Delays:
@@ -44,14 +48,14 @@ def search_delays(data: Data, choices: list[list[int]], bic_of: Callable[[Data],
         others = [choices[j][place + step] for step in steps if 0 <= place + step < len(choices[j])]
         return [(*delays[:j], other, *delays[j + 1 :]) for other in others]
 
-    shifted(data, tuple(map(max, choices)), lost)  # for its check
+    _check_length(data, lost)
     best = _onsets(data, choices)
-    bic(best)
+    bic(best)  # It goes first, because the first call of `bic_of` bounds the orders for the later ones.
     last = None
     while best != last:
         last = best
         for j in range(len(choices)):
-            best = min(neighbours(best, j, range(-_REACH, _REACH + 1)), key=bic)
+            best = min(neighbours(best, j, range(-_LARGEST_STEP, _LARGEST_STEP + 1)), key=bic)
     # A model without a direct term is also one with a direct term and a delay of one sample more.
     for j in range(len(choices)):
         for shorter in neighbours(best, j, range(-1, 0)):

@@ -12,32 +12,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jkf.core.algebra import block_diagonal
 from jkf.fitting.constraints import Fixed, Pinned
 from jkf.fitting.fit import Options
 from jkf.fitting.result import Fit
 from jkf.fitting.summary import Table
 from jkf.identification.frequency.data import FrequencyData
-from jkf.identification.frequency.fit import Refinement, Weights, check_enough, likeliest, remembering
-from jkf.identification.frequency.vector_fitting import (
-    Axis,
-    as_real,
-    common_poles,
-    fractions,
-    modal_form,
-    solve_scaled,
-    triangle,
-)
+from jkf.identification.frequency.fit import Refinement, Solved, Weights, check_enough, fit_with_best_weights
+from jkf.identification.frequency.vector_fitting import Axis, common_poles, fractions, modal_form
 from jkf.identification.linear_systems import System
+from jkf.identification.regression import as_real, qr_factor, solve_scaled
 from jkf.identification.state_space.description import dynamics, title_of
 from jkf.identification.state_space.realisation import gauge_of
-from jkf.identification.structure import bic, ranked
+from jkf.identification.structure import ranked
 from jkf.models.continuous import ContinuousLinearModel
 from jkf.models.linear import LinearModel
 from jkf.models.shifted import with_input_delays
 from jkf.optimize.levenberg_marquardt import Descent
 from jkf.optimize.loop import Stop
-from jkf.runtime.jit.modules import replaced
 from jkf.runtime.jit.tracing import namespace
 from jkf.runtime.progress import progress_bar
 
@@ -52,7 +43,7 @@ class ResponseForm(NamedTuple):
     """`x⁺`, or in continuous time `x'`, is `A x + B (u − ū)`, and `y − ȳ = C x + D (u − ū)` plus white noise."""
 
     means: Float[np.ndarray, " m+p"]
-    reach: Float[np.ndarray, " m"]  # the standard deviation of the inputs before a record
+    input_stds: Float[np.ndarray, " m"]  # of the inputs before a record
     continuous: bool
     delays: tuple[int, ...]
 
@@ -64,13 +55,15 @@ class ResponseForm(NamedTuple):
         matrices = {"A": A, "B": B, "C": C, "D": D, "c": -B @ u, "d": y - D @ u, "Q": 0.0, "R": params["R"]}
         if self.continuous:
             return ContinuousLinearModel(**matrices, initial="diffuse")
-        return with_input_delays(LinearModel(**matrices, initial="diffuse"), self.delays, u, xp.asarray(self.reach))
+        return with_input_delays(
+            LinearModel(**matrices, initial="diffuse"), self.delays, u, xp.asarray(self.input_stds)
+        )
 
     def spare_directions(self) -> bool:
         return False
 
     def described(self, fit: Any) -> tuple[str, list[Table]]:
-        title = title_of(fit, len(self.reach), self.delays) + ", in continuous time" * self.continuous
+        title = title_of(fit, len(self.input_stds), self.delays) + ", in continuous time" * self.continuous
         return title, dynamics(fit, self.continuous)
 
 
@@ -80,6 +73,7 @@ class _Response:
 
     axis: Axis
     stable: bool
+    last: Any = None
 
     def sides(self, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`C (x I − A)⁻¹` and `(x I − A)⁻¹ B`."""
@@ -90,15 +84,21 @@ class _Response:
         A, B, C = (params[name] for name in "ABC")
         if not np.isfinite(A).all() or (self.stable and not self.axis.is_stable(np.linalg.eigvals(A))):
             return np.full((len(self.axis.x), len(C), B.shape[1]), np.inf)
-        self.left, self.right = self.sides(A, B, C)  # The derivatives are always asked for next.
-        return C @ self.right + params.get("D", 0)
+        return C @ self._sides_of(params)[1] + params.get("D", 0)
+
+    def _sides_of(self, params: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """`sides`, kept for the last parameters, whose value and derivatives are asked for in a row."""
+        if self.last is None or self.last[0] is not params:
+            self.last = params, self.sides(*(params[name] for name in "ABC"))
+        return self.last[1]
 
     def derivatives(
         self, params: dict[str, np.ndarray], name: str, entries: np.ndarray
     ) -> Complex[np.ndarray, "F p m k"]:
-        count, outputs, _ = self.left.shape
-        left = self.left if name in "AB" else np.tile(np.eye(outputs), (count, 1, 1))
-        right = self.right if name in "AC" else np.eye(self.right.shape[2])[None]
+        left, right = self._sides_of(params)
+        count, outputs, _ = left.shape
+        left = left if name in "AB" else np.tile(np.eye(outputs), (count, 1, 1))
+        right = right if name in "AC" else np.eye(right.shape[2])[None]
         rows, columns = np.unravel_index(entries, params[name].shape)
         return left[:, :, None, rows] * right.mT[:, None, :, columns]
 
@@ -162,7 +162,7 @@ class _Search:
         left, right = _Response(self.model.axis._replace(x=self.model.axis.x[used]), False).sides(A, B, C)
         weights = np.sqrt(self.weights.values[used])
         rows = (left * weights.mean(2)[..., None], right.mT * weights.mean(1)[..., None])
-        seen, reached = (triangle(as_real(part.reshape(-1, len(A)))) for part in rows)
+        seen, reached = (qr_factor(as_real(part.reshape(-1, len(A)))) for part in rows)
         U, sizes, Vt = np.linalg.svd(seen @ reached.T)
         roots = np.sqrt(sizes[:order].clip(1e-15 * sizes[0]))
         back = reached.T @ Vt[:order].T / roots
@@ -181,7 +181,6 @@ class _Search:
         sizes = {name: np.abs(M).max() or 1 for name, M in entries.items()}
         held = gauge_of({name: M / sizes[name] for name, M in entries.items()})[1]
         ends = np.cumsum([M.size for M in entries.values()])
-        self.model.value(entries)
         constraints: dict[str, Any] = {"R": Fixed(np.diag(self.noise))}
         for (name, M), part in zip(entries.items(), np.split(held, ends[:-1]), strict=True):
             free = np.flatnonzero(~part)
@@ -193,17 +192,16 @@ class _Search:
 
 def _with_rank_one(poles: np.ndarray, residues: Float[np.ndarray, "p m n"], D: np.ndarray) -> System:
     """With one state for each pole, which keeps the largest part of that pole's matrix of residues."""
-    A, B, C = [], [], []
+    B, C = [], []
     k = 0
     for pole in poles[poles.imag >= 0]:
         size = 2 if pole.imag else 1
         U, sizes, Vt = np.linalg.svd(residues[..., k] + 1j * residues[..., k + 1] if pole.imag else residues[..., k])
         b, c = Vt[0] * sizes[0] ** 0.5, U[:, 0] * sizes[0] ** 0.5
-        A.append(np.array([[pole.real, -pole.imag], [pole.imag, pole.real]])[:size, :size])
-        B.append(np.array([b.real, b.imag])[:size])
-        C.append(size * np.array([c.real, -c.imag])[:size].T)
+        B.append(np.array([b.real, -b.imag])[:size])
+        C.append(size * np.array([c.real, c.imag])[:size].T)
         k += size
-    return System(block_diagonal(A), np.vstack(B), np.hstack(C), D)
+    return System(modal_form(poles)[0], np.vstack(B), np.hstack(C), D)
 
 
 def fit_response(
@@ -218,28 +216,28 @@ def fit_response(
     """The model is discrete if the response has an interval. If `open_ended`, higher orders stop being tried early."""
     count, outputs, inputs = response.value.shape
     check_enough(response, orders[0] * (inputs + outputs) / (inputs * outputs) + feedthrough)
-    orders[1:] = [n for n in orders[1:] if n * (inputs + outputs) < count * inputs * outputs]
+    orders = orders[:1] + [n for n in orders[1:] if n * (inputs + outputs) < count * inputs * outputs]
     s = 2j * np.pi * response.frequencies
     axis = Axis(s, False) if response.interval is None else Axis(np.exp(s * response.interval), True)
     measured = response.value * axis.x[:, None, None] ** np.array(delays)
     source = response._source
 
-    def solve(weights: Weights) -> tuple[float, Any]:
+    input_stds = np.ones(inputs) if source.input_ranges is None else source.input_ranges / 2  # as of a binary input
+    form = ResponseForm(source.means, input_stds, not axis.discrete, delays)
+
+    def solve(weights: Weights) -> Solved:
         search = _Search(_Response(axis, stable), measured, weights, feedthrough, source.noise, bar)
-        found, rows = {}, []
+        found: dict[int, Solved] = {}
         for order in orders:
-            found[order] = refinement, descent = search.best(order, options.max_steps)
-            log_likelihood = -float(descent.at.value)
-            parameters = len(refinement.logarithmic)
-            score = bic(log_likelihood, parameters, 2 * measured.size)
-            rows.append({"order": order, "parameters": parameters, "log_likelihood": log_likelihood, "bic": score})
-            best = min(rows, key=lambda row: row["bic"])
-            if open_ended and order >= best["order"] + _PATIENCE:
+            found[order] = Solved(*search.best(order, options.max_steps), form)
+            best = min(found, key=lambda order: found[order].bic)
+            if open_ended and order >= best + _PATIENCE:
                 break
-        return best["bic"], (*found[int(best["order"])], rows)
+        rows = [
+            {"order": order, "parameters": each.parameters, "log_likelihood": each.log_likelihood, "bic": each.bic}
+            for order, each in found.items()
+        ]
+        return found[best]._replace(candidates=ranked(rows))
 
     with progress_bar(options.progress, "identify", " steps") as bar:
-        refinement, descent, rows = likeliest(response, solve)
-    reach = np.ones(inputs) if source.reach is None else source.reach / 2
-    fit = refinement.as_fit(descent, ResponseForm(source.means, reach, not axis.discrete, delays), response, options)
-    return remembering(replaced(fit, _candidates=ranked(rows)), response)
+        return fit_with_best_weights(response, solve, options)

@@ -14,11 +14,11 @@ from jkf.fitting.space import Space
 from jkf.identification import checks
 from jkf.identification.amendments import amended, as_fit_of, plant_form, with_form, with_remarks
 from jkf.identification.data.records import Data
+from jkf.identification.final_fit import fit_linear
 from jkf.identification.frequency.data import FrequencyData
 from jkf.identification.nonlinear.model import LearnedForm
 from jkf.identification.nonlinear.nonlinearities import check_nonlinearity
 from jkf.identification.nonlinear.regularisation_path import fit_nonlinear
-from jkf.identification.plants import fit_linear
 from jkf.identification.state_space.delays import search_delays, shifted
 from jkf.identification.state_space.in_frequency import fit_response
 from jkf.identification.state_space.order_selection import ACTIVE_BARRIER, FINE, Search
@@ -325,7 +325,5 @@ def _fit_with_filter(
 
     options = options._replace(stderr=options.stderr is not False)
     if squared:
-        options = options._replace(noise={"R": Covariance(realisation.R)})
-    if squared and options.optimizer is None:
-        options = options._replace(optimizer=GAUSS_NEWTON, by_information=True)
+        options = options._replace(noise={"R": Covariance(realisation.R)}).by_scoring(criterion)
     return fit_linear(data, form, realisation.params(not squared), criterion._replace(prior=prior), options)

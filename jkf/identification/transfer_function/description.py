@@ -10,7 +10,6 @@ import numpy as np
 from jkf.fitting.summary import Table, parameter_table, with_error
 from jkf.runtime.data.labels import Labels, attached
 
-_NO_DELAY = 1e-7  # of the shortest time constant
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -45,7 +44,8 @@ def describe(fit: Any, shapes: Any) -> tuple[str, list[Table]]:
     for (i, j), values, errors in zip(names, *jax.device_get(fit.derive(figures)), strict=True):
         zeros, poles = roots[i, j]
         integrator = shapes[i][j][2]
-        formulas.append(f"  {names[i, j]}:  {_formula(*parts(estimates, i, j), integrator)}")
+        has_delay = ("delay" if p * m == 1 else f"delay[{i}, {j}]") not in fit.on_bound
+        formulas.append(f"  {names[i, j]}:  {_formula(*parts(estimates, i, j), integrator, has_delay)}")
         rows = ["gain of the integrator" if integrator else "gain", "delay"]
         rows += _names_of_roots(poles, "") + _names_of_roots(zeros, "zero's ")
         cells = [(row, *_with_error_or_fixed(*pair)) for row, *pair in zip(rows, values, errors, strict=True)]
@@ -79,10 +79,10 @@ def _with_error_or_fixed(value: float, error: float) -> tuple[str, str]:
     return (f"{value:.6g}", "fixed") if error == 0 else with_error(value, error)
 
 
-def _formula(numerator: np.ndarray, denominator: np.ndarray, delay: float, integrator: bool) -> str:
+def _formula(numerator: np.ndarray, denominator: np.ndarray, delay: float, integrator: bool, has_delay: bool) -> str:
     top = _polynomial(numerator)
     bottom = _polynomial(np.append(denominator, [0] * integrator))
-    dead_time = f" exp(−{delay:.4g} s)" if delay * np.abs(_roots(denominator)).max(initial=1e-3) > _NO_DELAY else ""
+    dead_time = f" exp(−{delay:.4g} s)" if delay and has_delay else ""
     return f"{f'({top})' if len(numerator) > 1 else top}{dead_time} / ({bottom})"
 
 

@@ -29,13 +29,20 @@ class TransferFunctionForm(NamedTuple):
     """Each path has its own states: the input filtered by `A(0) / A(s)`, its derivatives, and then the integrator's.
 
     The derivatives are scaled by the geometric mean of the poles, so that all of them are in the unit of the input.
+
+    Attributes:
+        shapes: by output and input.
+        before, memory, timed: as for `DelayedModel`.
+        balance: the inputs at which the integrators stand still, where that is no parameter.
+        initial_std: of the initial states that each input drives, or None if they are diffuse.
+        unknown_input_time: for how long inputs from before the record still arrive, or None if they are known.
     """
 
-    shapes: tuple[tuple[Shape, ...], ...]  # by output and input
+    shapes: tuple[tuple[Shape, ...], ...]
     before: Float[np.ndarray, " m"] | None
-    balance: Float[np.ndarray, " m"]  # the inputs at which the integrators stand still, where that is no parameter
-    reach: Float[np.ndarray, " m"] | None  # the standard deviation of the initial states; None if they are diffuse
-    lead: Float[np.ndarray, "p m"] | None  # the time for which unknown inputs from before the record still arrive
+    balance: Float[np.ndarray, " m"]
+    initial_std: Float[np.ndarray, " m"] | None
+    unknown_input_time: Float[np.ndarray, "p m"] | None
     memory: int
     timed: bool
 
@@ -61,7 +68,7 @@ class TransferFunctionForm(NamedTuple):
             balance=self._balances(params),
             memory=self.memory,
             timed=self.timed,
-            unseen=None if self.lead is None else (self.lead, xp.tile(xp.square(self.reach) / 4, (p, 1))),
+            unseen=self._unknown_input(),
             orders=tuple(n + integrator for n, _, integrator in self._flat()),
         )
         if "c" not in params:
@@ -78,27 +85,41 @@ class TransferFunctionForm(NamedTuple):
         return np.array([[integrator for *_, integrator in row] for row in self.shapes])
 
     @property
-    def leading(self) -> np.ndarray:
+    def first_integrators(self) -> np.ndarray:
         """The first of those for each output. It holds the output's unknown level, and its `balance`."""
         return self.integrating & (self.integrating.cumsum(1) == 1)
 
     def _balances(self, params: dict[str, Any]) -> Any:
+        known = self.integrating * self.balance
+        if "balance" not in params:
+            return known
         xp = namespace(params, self)
-        held = self.integrating * self.balance
-        return xp.where(self.leading, xp.reshape(params["balance"], (-1, 1)), held) if "balance" in params else held
+        return xp.where(self.first_integrators, xp.reshape(params["balance"], (-1, 1)), known)
+
+    def _unknown_input(self) -> tuple[Any, Any] | None:
+        """Its duration, and the variance of a binary signal over the input's range."""
+        if self.unknown_input_time is None:
+            return None
+        xp = namespace(self)
+        return self.unknown_input_time, xp.tile(xp.square(self.initial_std) / 4, (len(self.shapes), 1))
 
     def _initial(self) -> Initial:
-        xp = namespace(self)
-        diffuse: list[bool] = []
-        inputs: list[int] = []  # that drives each state, or −1 for an integrator
-        for i, j in np.ndindex(self.leading.shape):
-            n, _, integrator = self.shapes[i][j]
-            diffuse += [self.reach is None] * n + [bool(self.leading[i, j])] * integrator
-            inputs += [j] * n + [-1] * integrator
-        reach = xp.append(0 * self.balance if self.reach is None else self.reach, 0)
-        variances = reach[np.array(inputs)[~np.array(diffuse)]] ** 2
-        prior = Gaussian(np.zeros(len(variances)), variances) if len(variances) else None
-        return Diffuse(np.flatnonzero(diffuse).tolist(), prior) if any(diffuse) else prior  # type: ignore[return-value]
+        diffuse: list[int] = []
+        variances: list[Any] = []
+        for i, j in np.ndindex(self.integrating.shape):
+            poles, _, integrator = self.shapes[i][j]
+            stds = [None if self.initial_std is None else self.initial_std[j]] * poles
+            if integrator:
+                stds.append(None if self.first_integrators[i, j] else 0.0)
+            for std in stds:
+                if std is None:
+                    diffuse.append(len(diffuse) + len(variances))
+                else:
+                    variances.append(std**2)
+        if not variances:
+            return Diffuse(diffuse)
+        prior = Gaussian(np.zeros(len(variances)), namespace(self).asarray(variances))
+        return Diffuse(diffuse, prior) if diffuse else prior
 
     def spare_directions(self) -> bool:
         return False

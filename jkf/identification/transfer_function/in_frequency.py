@@ -1,7 +1,7 @@
 """The fit of a `TransferFunction` to a frequency response, in which each path is searched on its own."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -10,14 +10,14 @@ from jkf.fitting.constraints import Fixed
 from jkf.fitting.fit import Options
 from jkf.fitting.result import Fit
 from jkf.identification.frequency.data import FrequencyData
-from jkf.identification.frequency.fit import Refinement, Weights, check_enough, likeliest, remembering
-from jkf.identification.frequency.vector_fitting import Axis, as_real, common_poles, solve_scaled
+from jkf.identification.frequency.fit import Refinement, Solved, Weights, check_enough, fit_with_best_weights
+from jkf.identification.frequency.vector_fitting import Axis, common_poles
+from jkf.identification.regression import as_real, solve_scaled
 from jkf.identification.transfer_function.form import TransferFunctionForm
-from jkf.identification.transfer_function.parameters import Guess, by_output, candidates_of, constraints_of
-from jkf.identification.transfer_function.paths import Orders, Path, held_response
+from jkf.identification.transfer_function.parameters import Guess, by_output, candidates_of, constraints_of, offsets_of
+from jkf.identification.transfer_function.paths import Path, PathOrders, step_response_of_modes
 from jkf.identification.transfer_function.search import Paths, Problem, Scan, Search, highest_peaks
 from jkf.models.delayed import memory_for
-from jkf.runtime.jit.modules import replaced
 from jkf.runtime.progress import progress_bar
 
 _DELAYS_PER_TURN = 8  # of the phase at the highest frequency
@@ -34,7 +34,7 @@ def columns_of(path: Path, s: Complex[np.ndarray, " F"], interval: float | None)
     # The dead time is so many whole samples, less a part of one, for which the modes move on.
     whole = np.ceil(path.delay / interval - 1e-9) * interval
     poles, residues, direct = path.fractions()
-    step, part = held_response(poles, np.array([interval, whole - path.delay]))
+    step, part = step_response_of_modes(poles, np.array([interval, whole - path.delay]))
     modes = step / (np.expm1(s * interval)[:, None] - poles * step)
     return ((modes * (1 + poles * part) + part) @ residues + direct) * np.exp(-s * whole)[:, None]
 
@@ -90,14 +90,15 @@ class InFrequency(Problem):
         errors = self.regress(path)[1] if path.orders.poles or path.orders.integrator else self.value
         return self.s.imag[highest_peaks(np.abs(errors) * self.weights.values, 3)].clip(self.slowest)
 
-    def proposals(self, orders: Orders, delay: float) -> Iterator[Complex[np.ndarray, " n"]]:
+    def proposals(self, orders: PathOrders, delay: float) -> Iterator[Complex[np.ndarray, " n"]]:
         if len(self.s) <= orders.poles:
             return
         s = self.s / self.fastest
         factor = np.exp(self.s * (delay + (self.interval or 0) / 2)) * s**orders.integrator
         weights = self.weights.values / np.abs(factor)
-        found = common_poles(Axis(s, False), (self.value * factor)[:, None], weights[:, None], orders.poles, True, True)
-        yield found * self.fastest
+        axis = Axis(s, discrete=False)
+        value = (self.value * factor)[:, None]
+        yield self.fastest * common_poles(axis, value, weights[:, None], orders.poles, direct=True, stable=True)
 
 
 class _Response(NamedTuple):
@@ -142,45 +143,35 @@ class _Response(NamedTuple):
         return found
 
 
-def fit_response(choices: list[list[list[Orders]]], response: FrequencyData, options: Options) -> Fit:
+def fit_response(choices: list[list[list[PathOrders]]], response: FrequencyData, options: Options) -> Fit:
     """`choices` holds the orders to try, by output and input."""
     smallest = [each[0] for row in choices for each in row]
     check_enough(response, max(orders.parameters for orders in smallest))
     if response.frequencies[0] == 0 and any(orders.integrator for orders in smallest):
         raise ValueError("frequencies holds zero, where an integrator's response is infinite. Leave that one out.")
 
-    def solve(weights: Weights) -> tuple[float, Any]:
-        found = [
-            [_search(InFrequency(response, weights, i, j), each, bar) for j, each in enumerate(row)]
-            for i, row in enumerate(choices)
-        ]
-        guesses = [[guess for guess, _ in row] for row in found]
-        constraints = constraints_of(guesses, 1e-3 / response.frequencies[-1]) | _held(guesses, response)
+    def solve(weights: Weights) -> Solved:
+        guesses: list[list[Guess]] = [[] for _ in choices]
+        for i, j in np.ndindex(response.value.shape[1:]):
+            problem = InFrequency(response, weights, i, j)
+            search = Search(problem, bar)
+            path = search.best([[orders for orders in choices[i][j] if orders.parameters <= problem.observations]])[0]
+            guesses[i].append(Guess(path, problem.regress(path)[0]))
+        constraints = constraints_of(guesses, 1e-3 / response.frequencies[-1]) | _offset_and_noise(guesses, response)
         model = _Response(guesses, 2j * np.pi * response.frequencies, response.interval)
         refinement = Refinement(model, constraints, response.value, weights)
-        descent = refinement.run(options.max_steps, bar)
-        bic = 2 * descent.at.value + len(refinement.logarithmic) * np.log(2 * response.value.size)
-        return bic, (refinement, descent, guesses, found[0][0][1])
+        candidates = candidates_of(search.tried) if len(smallest) == 1 else ()
+        return Solved(refinement, refinement.run(options.max_steps, bar), _form(guesses, response), candidates)
 
     with progress_bar(options.progress, "identify", " guesses") as bar:
-        refinement, descent, guesses, tried = likeliest(response, solve)
-    fit = refinement.as_fit(descent, _form(guesses, response), response, options)
-    return remembering(replaced(fit, _candidates=candidates_of(tried)), response) if len(smallest) == 1 else fit
+        return fit_with_best_weights(response, solve, options)
 
 
-def _search(problem: InFrequency, choices: list[Orders], bar: Any) -> tuple[Guess, dict[Orders, float]]:
-    search = Search(problem, bar)
-    path = search.best([[orders for orders in choices if orders.parameters <= problem.observations]])[0]
-    return Guess(path, problem.regress(path)[0]), search.tried
-
-
-def _held(guesses: list[list[Guess]], response: FrequencyData) -> dict[str, Fixed]:
-    """The offsets and the variances, which come from the records behind the response."""
+def _offset_and_noise(guesses: list[list[Guess]], response: FrequencyData) -> dict[str, Fixed]:
+    """These are not fitted. They come from the records behind the response."""
     source = response._source
-    u, y = np.split(source.means, [len(guesses[0])])
-    integrates = np.array([any(guess.path.orders.integrator for guess in row) for row in guesses])
-    gains = np.array([[guess.gain for guess in row] for row in guesses])
-    return {"offset": Fixed(by_output(~integrates * (y - gains @ u))), "variance": Fixed(by_output(source.noise))}
+    offsets = offsets_of(guesses, *np.split(source.means, [len(guesses[0])]))
+    return {"offset": Fixed(by_output(offsets)), "variance": Fixed(by_output(source.noise))}
 
 
 def _form(guesses: list[list[Guess]], response: FrequencyData) -> TransferFunctionForm:
@@ -191,8 +182,8 @@ def _form(guesses: list[list[Guess]], response: FrequencyData) -> TransferFuncti
         shapes=tuple(tuple(guess.shape for guess in row) for row in guesses),
         before=None,
         balance=source.means[: delays.shape[1]],
-        reach=source.reach,
-        lead=delays if source.reach is not None and delays.any() else None,
+        initial_std=source.input_ranges,
+        unknown_input_time=delays if source.input_ranges is not None and delays.any() else None,
         memory=memory_for(delays.max(), interval),
         timed=source.labels.timed,
     )

@@ -7,15 +7,16 @@ import numpy as np
 from jaxtyping import Float
 
 from jkf.identification.data.completion import windows
-from jkf.identification.data.grid import Test
-from jkf.identification.data.nuisance import Trends
-from jkf.identification.transfer_function.paths import Path, held_response, residuals_of
+from jkf.identification.data.grid import GriddedRecord
+from jkf.identification.data.trends import Trends
+from jkf.identification.regression import residuals_of
+from jkf.identification.transfer_function.paths import Path, step_response_of_modes
 from jkf.identification.transfer_function.search import Paths, Problem, Scan, highest_peaks
 
 _LEAST_VARIANCE = 1e-16  # of the output's
 _CLOSE = 40  # of deviance
 _LONGEST_DELAY = 0.4  # of a record
-_LONGEST_DELAY_FROM_REST = 0.75
+LONGEST_DELAY_FROM_REST = 0.75
 
 
 class Regression(NamedTuple):
@@ -30,10 +31,10 @@ class InTime(Problem):
 
     Attributes:
         trends: what each record adds to the output on its own.
-        whitening: a polynomial in the delay, by which the errors are filtered.
+        whitening: a polynomial in `q⁻¹`, by which the errors are filtered.
     """
 
-    tests: list[Test]
+    tests: list[GriddedRecord]
     interval: float
     at_rest: bool
     integrating: bool
@@ -41,8 +42,8 @@ class InTime(Problem):
     whitening: tuple[float, ...] = (1.0,)
 
     def __post_init__(self) -> None:
-        span = max(test.change.shape[1] for test in self.tests)
-        share = _LONGEST_DELAY_FROM_REST if self.at_rest else _LONGEST_DELAY
+        span = max(test.times[-1] for test in self.tests) + 1  # up to the last observed value
+        share = LONGEST_DELAY_FROM_REST if self.at_rest else _LONGEST_DELAY
         self.slowest = 1 / (span * self.interval)
         self.fastest = 2.9 / self.interval
         self.delays = np.arange(max(int(share * span), 2)) * self.interval
@@ -59,25 +60,30 @@ class InTime(Problem):
             t = test.times[kept]
             if len(t) < len(self.whitening):
                 continue
-            constant = t * self.interval * (not self.at_rest) if self.integrating else np.ones_like(t)
             forced = [self._forced(path, test, j, t) for j, path in paths.items()]
-            shared = self._whitened(np.column_stack([*forced, constant, test.y[kept]]))
+            shared = self._whitened(np.column_stack([*forced, self._constant_response(t), test.y[kept]]))
             own = self._whitened(np.column_stack([basis[kept], *self._free(paths, t)]))
             blocks.append(residuals_of(own, shared)[0] if own.size else shared)
         rows = np.concatenate(blocks)
-        if self.trends.per_record:
+        if self.trends.offset:
             rows[:, -2] = 0
         errors, weights = residuals_of(rows[:, :-1], rows[:, -1])
         numerators = np.split(weights, np.cumsum([path.orders.zeros + 1 for path in paths.values()]))
         ends = np.cumsum([len(block) for block in blocks])[:-1]
         return Regression(dict(zip(paths, numerators, strict=False)), weights[-1], np.split(errors, ends))
 
-    def _forced(self, path: Path, test: Test, j: int, t: np.ndarray) -> Float[np.ndarray, "T z+1"]:
+    def _forced(self, path: Path, test: GriddedRecord, j: int, t: np.ndarray) -> Float[np.ndarray, "T z+1"]:
         """The responses of `sᵏ exp(−s delay) / A(s)` to an input that has always stood at its first value."""
         columns = self._response(path, test.change[j], t - path.delay / self.interval)
         level = test.first[j] / np.prod(-path.poles).real
-        columns[:, -1] += level * t * self.interval * (not self.at_rest) if path.orders.integrator else level
+        columns[:, -1] += level * self._constant_response(t) if path.orders.integrator else level
         return columns
+
+    def _constant_response(self, t: np.ndarray) -> Float[np.ndarray, " T"]:
+        """The shape of the output under constant inputs. An integrator that begins at rest stands still."""
+        if not self.integrating:
+            return np.ones_like(t)
+        return np.zeros_like(t) if self.at_rest else t * self.interval
 
     def _response(self, path: Path, change: np.ndarray, t: np.ndarray) -> Float[np.ndarray, "T z+1"]:
         """Of `sᵏ / A(s)` at any times, exactly, to an input that is held between the points of the grid."""
@@ -87,14 +93,14 @@ class InTime(Problem):
         upper = poles.imag >= 0  # A conjugate pole adds the same real part.
         residues = (residues * (1 + (poles.imag > 0))[:, None])[upper]
         poles = poles[upper]
-        gains = held_response(poles, np.array([self.interval]))[0]
+        gains = step_response_of_modes(poles, np.array([self.interval]))[0]
         modes = np.zeros((len(change), len(poles)), complex)
         for i, (pole, gain) in enumerate(zip(poles, gains, strict=True)):
             modes[:, i] = lfilter([0, gain], [1, -np.exp(pole * self.interval)], change)
         whole = np.floor(t + 1e-9)
         index = whole.clip(0).astype(int)
         parts = (t - whole) * self.interval
-        since = held_response(poles, parts[:1] if np.ptp(parts) < 1e-9 * self.interval else parts)
+        since = step_response_of_modes(poles, parts[:1] if np.ptp(parts) < 1e-9 * self.interval else parts)
         u = change[index, None]
         columns = ((modes[index] * (1 + poles * since) + since * u) @ residues).real + u * direct
         return columns * (whole >= 0)[:, None]
@@ -119,7 +125,11 @@ class InTime(Problem):
     def _skip(self, paths: Paths) -> float:
         """The first samples respond to inputs from before the record."""
         longest = max(path.delay for path in paths.values())
-        return 0.0 if self.at_rest or not longest else longest + 2 * self.interval
+        if self.at_rest or not longest:
+            return 0.0
+        return min(
+            longest + 2 * self.interval, max(test.times[len(test.times) // 2] for test in self.tests) * self.interval
+        )
 
     def errors(self, paths: Paths, near: Paths) -> Float[np.ndarray, " rows"]:
         return np.concatenate(self.regress(paths, self._skip(near)).errors) / self.variance**0.5
@@ -151,38 +161,40 @@ class InTime(Problem):
             return np.inf
 
     def scanner(self, paths: Paths, j: int) -> Scan:
-        from scipy.fft import irfft, next_fast_len, rfft
-
+        """At each dead time, a regression on the responses `X` explains `bᵀ G⁻¹ b`, with `b = Xᵀ y` and `G = Xᵀ X`."""
         numerators = self.best_regression(paths)[1].numerators if paths else {}
         targets = []
         for test in self.tests:
             others = sum(self._forced(paths[i], test, i, test.times) @ numerators[i] for i in paths if i != j)
-            targets.append(np.interp(np.arange(test.change.shape[1] - 1), test.times, test.y - others))
+            targets.append(np.interp(np.arange(int(test.times[-1]) + 1), test.times, test.y - others))
 
         def scan(path: Path) -> Float[np.ndarray, " delays"]:
             size = path.orders.zeros + 1
-            products = np.zeros((len(self.delays), size))
-            grams = np.zeros((len(self.delays), size, size))
+            b = np.zeros((len(self.delays), size))
+            G = np.zeros((len(self.delays), size, size))
             for test, target in zip(self.tests, targets, strict=True):
-                t = np.arange(len(target), dtype=float)
-                if len(t) <= 2 * len(self.whitening) + len(path.poles):
-                    continue
-                constant = [t] * (not self.at_rest) if self.integrating else [np.ones_like(t)]
-                own = np.column_stack([self.trends.basis(t), *constant, *self._free({j: path}, t)])
-                basis = np.linalg.qr(self._whitened(own))[0]
-                y = self._whitened(target)
-                responses = self._whitened(self._response(path, test.change[j], t))
-                length = next_fast_len(2 * len(y), real=True)
-                count = min(len(self.delays), len(y))
-                spectra = rfft(np.vstack([y - basis @ (basis.T @ y), basis.T]), length)
-                shifted = irfft(spectra[:, None] * rfft(responses.T, length).conj(), length)[..., :count].T
-                squares = np.cumsum(responses[:, :, None] * responses[:, None], 0)[::-1][:count]
-                products[:count] += shifted[..., 0]
-                grams[:count] += squares * (1 + 1e-9 * np.eye(size)) - shifted[..., 1:] @ shifted[..., 1:].mT
-            grams += 1e-12 * np.diag(grams.max(0).diagonal() + 1e-280)
-            return (products * np.linalg.solve(grams, products[..., None])[..., 0]).sum(1)
+                if len(target) > 2 * len(self.whitening) + len(path.poles):
+                    products, grams = self._normal_equations(path, test.change[j], target)
+                    b[: len(products)] += products
+                    G[: len(grams)] += grams
+            G += 1e-12 * np.diag(G.max(0).diagonal() + 1e-280)
+            return (b * np.linalg.solve(G, b[..., None])[..., 0]).sum(1)
 
         return scan
+
+    def _normal_equations(self, path: Path, change: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`b` and `G` of one record for each whole shift, without what its trends and initial state can explain."""
+        t = np.arange(len(target), dtype=float)
+        own = np.column_stack([self.trends.basis(t), self._constant_response(t), *self._free({0: path}, t)])
+        basis = np.linalg.qr(self._whitened(own[:, own.any(0)]))[0]
+        y = self._whitened(target)
+        X = self._whitened(self._response(path, change, t))
+        shifts = min(len(self.delays), len(y))
+        products = _correlations(np.column_stack([y - basis @ (basis.T @ y), basis]), X, shifts)
+        with_y, with_basis = products[..., 0], products[..., 1:]
+        # A shift pushes the last rows of X off the record.
+        squares = np.cumsum(X[:, :, None] * X[:, None], 0)[::-1][:shifts]
+        return with_y, squares * (1 + 1e-9 * np.eye(X.shape[1])) - with_basis @ with_basis.mT
 
     def resonances(self, paths: Paths) -> Float[np.ndarray, " k"]:
         errors = max(self.regress(paths).errors, key=len)
@@ -205,3 +217,14 @@ class InTime(Problem):
             explained = sum(self._forced(path, test, j, test.times) @ numerators[j] for j, path in paths.items())
             tests.append(test._replace(y=test.y - explained, change=0 * test.change, first=0 * test.first))
         return dataclasses.replace(self, tests=tests).regress(paths, self._skip(paths)).errors
+
+
+def _correlations(
+    a: Float[np.ndarray, "T i"], b: Float[np.ndarray, "T j"], shifts: int
+) -> Float[np.ndarray, "shifts j i"]:
+    """`Σ b[k − shift] a[k]ᵀ` for each shift from zero on."""
+    from scipy.fft import irfft, next_fast_len, rfft
+
+    length = next_fast_len(2 * len(a), real=True)
+    spectra = rfft(a.T, length)[:, None] * rfft(b.T, length).conj()
+    return irfft(spectra, length)[..., :shifts].T

@@ -12,18 +12,25 @@ from jkf.fitting.result import Fit
 from jkf.identification import checks
 from jkf.identification.amendments import amended, with_remarks
 from jkf.identification.data import rest
-from jkf.identification.data.grid import Test, grid_interval, on_even_grid, tests_of
+from jkf.identification.data.grid import GriddedRecord, grid_interval, on_even_grid, tests_of
 from jkf.identification.data.records import Data, without_first
-from jkf.identification.plants import fit_plant
+from jkf.identification.final_fit import fit_plant
 from jkf.identification.polynomial.screening import Screening
 from jkf.identification.transfer_function.form import TransferFunctionForm
 from jkf.identification.transfer_function.in_time import InTime
-from jkf.identification.transfer_function.parameters import Guess, by_output, candidates_of, constraints_of, free_where
-from jkf.identification.transfer_function.paths import Orders
+from jkf.identification.transfer_function.parameters import (
+    Guess,
+    by_output,
+    candidates_of,
+    constraints_of,
+    free_where,
+    gains_of,
+    offsets_of,
+)
+from jkf.identification.transfer_function.paths import PathOrders
 from jkf.identification.transfer_function.search import Paths, Search
 from jkf.likelihood.plain import SQUARED
 from jkf.models.delayed import memory_for
-from jkf.optimize.minimize import GAUSS_NEWTON
 from jkf.runtime.data.record import Record, elapsed
 from jkf.runtime.progress import progress_bar
 
@@ -39,7 +46,7 @@ class _Output(NamedTuple):
     guesses: list[Guess]
     constant: float  # as in a `Regression`, for inputs and an output without their means
     errors: list[np.ndarray]
-    tried: dict[Orders, float]
+    tried: dict[PathOrders, float]
 
     @property
     def variance(self) -> float:
@@ -50,7 +57,7 @@ class _Output(NamedTuple):
 class OnRecords:
     """`choices` holds the orders to try, by output and input."""
 
-    choices: list[list[list[Orders]]]
+    choices: list[list[list[PathOrders]]]
     noise: int
     before: np.ndarray | None
     data: Data
@@ -122,7 +129,8 @@ class OnRecords:
             return {"variance": Positive(by_output(np.maximum([output.variance for output in outputs], floors)))}
         c, d, variances = [], [], []
         for output in outputs:
-            errors = Data([Record(part) for part in output.errors if len(part) > 3 * self.noise])
+            shortest = min(3 * self.noise, max(map(len, output.errors)))
+            errors = Data([Record(part) for part in output.errors if len(part) >= shortest])
             guess = Screening(errors, [[0], [self.noise], [self.noise]], None).best()
             c.append(Stable(guess.polynomials[2]))
             d.append(Stable(guess.polynomials[3]))
@@ -138,13 +146,12 @@ class OnRecords:
         delays = np.array([[guess.path.delay for guess in output.guesses] for output in outputs])
         fitted = np.array([[options[0].delay is None for options in row] for row in self.choices])
         lead = delays + fitted * self.interval / 2
-        reach = np.ptp(np.concatenate(data.raw)[:, : data.inputs], axis=0)
         return TransferFunctionForm(
             shapes=tuple(tuple(guess.shape for guess in output.guesses) for output in outputs),
             before=self.before,
             balance=self._resting_inputs() if self.at_rest else data.means[: data.inputs],
-            reach=reach * (self.before is None),
-            lead=lead if self.before is None and lead.any() else None,
+            initial_std=data.input_ranges if self.before is None else np.zeros(data.inputs),
+            unknown_input_time=lead if self.before is None and lead.any() else None,
             memory=memory_for(delays.max(), self.interval),
             timed=data.records[0].t is not None,
         )
@@ -156,17 +163,16 @@ class OnRecords:
         """The constraint of `offset` for outputs without an integrator, and that of `balance` for those with one."""
         u, y = np.split(self.data.means, [self.data.inputs])
         u_scales, y_scales = np.split(self.data.scales, [self.data.inputs])
-        gains = np.array([[guess.gain for guess in output.guesses] for output in outputs])
+        guesses = [output.guesses for output in outputs]
         constants = np.array([output.constant for output in outputs])
         integrates = form.integrating.any(1)
         params = {}
         if not integrates.all():
-            params["offset"] = free_where(~integrates, ~integrates * (y + constants - gains @ u), y_scales)
+            params["offset"] = free_where(~integrates, offsets_of(guesses, u, y + constants), y_scales)
         if integrates.any() and not self.at_rest:
-            balances = form.leading @ u - integrates * constants / np.where(
-                integrates, (form.leading * gains).sum(1), 1
-            )
-            params["balance"] = free_where(integrates, balances, form.leading @ u_scales)
+            gains = np.where(integrates, (form.first_integrators * gains_of(guesses)).sum(1), np.inf)
+            balances = form.first_integrators @ u - constants / gains
+            params["balance"] = free_where(integrates, balances, form.first_integrators @ u_scales)
         return params
 
     def _fit_from(self, outputs: list[_Output], noises: dict[str, Any], criterion: Criterion, options: Options) -> Fit:
@@ -178,19 +184,19 @@ class OnRecords:
             held = noises if criterion.kind == "simulation" else {"variance": noises["variance"]}
             options = options._replace(noise=held)
             params |= {name: _fixed(constraint) for name, constraint in held.items()}
-        if options.optimizer is None and criterion.kind != "custom":
-            # The cost has a kink wherever a dead time spans whole samples, which would mislead a Hessian.
-            options = options._replace(optimizer=GAUSS_NEWTON, by_information=True, min_improvement=_MIN_IMPROVEMENT)
+        # The cost has a kink wherever a dead time spans whole samples, which would mislead a Hessian.
+        options = options.by_scoring(criterion, _MIN_IMPROVEMENT)
         integrating = form.integrating.any(1)
         if self.before is None and self.at_rest:
-            resting = form._replace(reach=np.zeros(data.inputs), lead=None)
+            resting = form._replace(initial_std=np.zeros(data.inputs), unknown_input_time=None)
             fit = fit_plant(data, form, params, criterion, options, resting, integrating=integrating)
             return amended(fit, data, _notes=(*fit._notes, rest.NOTE))
         if criterion.kind not in SQUARED or self.before is not None:
             return fit_plant(data, form, params, criterion, options, integrating=integrating)
         # A squared cost sees no variances. So it skips the dead time, and then finds the state by least squares.
-        records = [without_first(record, 0.0 if form.lead is None else form.lead.max()) for record in data.records]
-        diffuse = form._replace(reach=None, lead=None)
+        unknown = 0.0 if form.unknown_input_time is None else form.unknown_input_time.max()
+        records = [without_first(record, unknown) for record in data.records]
+        diffuse = form._replace(initial_std=None, unknown_input_time=None)
         return fit_plant(data, form, params, criterion, options, diffuse, records, integrating)
 
     def _check_fit(self, fit: Fit, outputs: list[_Output]) -> tuple[str, ...]:
@@ -212,13 +218,13 @@ def _fixed(constraint: Any) -> Any:
     return list(map(_fixed, constraint)) if isinstance(constraint, list) else Fixed(constraint.value)
 
 
-def _one_for_each_interval(test: Test) -> Test:
+def _one_for_each_interval(test: GriddedRecord) -> GriddedRecord:
     """With the mean time and the mean output of the samples in each interval of the grid."""
     _, groups, counts = np.unique(test.times.astype(int), return_inverse=True, return_counts=True)
     return test._replace(times=np.bincount(groups, test.times) / counts, y=np.bincount(groups, test.y) / counts)
 
 
-def _first_intervals(tests: list[Test]) -> list[Test]:
+def _first_intervals(tests: list[GriddedRecord]) -> list[GriddedRecord]:
     """The first tests, of which the last is cut short, so that they hold `_LONG` intervals together."""
     heads = []
     left = _LONG

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from jkf.fitting.constraints import Constraint, Fixed, Partly, Pinned, Positive
 from jkf.identification.structure import ranked
 from jkf.identification.transfer_function.form import Shape
-from jkf.identification.transfer_function.paths import Orders, Path
+from jkf.identification.transfer_function.paths import Path, PathOrders
 
 
 class Guess(NamedTuple):
@@ -31,6 +31,16 @@ class Guess(NamedTuple):
         s = 1j * frequencies[:, None]
         terms = np.abs(s ** np.arange(len(self.numerator))[::-1] / np.polyval(self.path.denominator, s))
         return (terms @ np.abs(self.numerator) + 1e-300).max() / terms.max(0)
+
+
+def gains_of(guesses: list[list[Guess]]) -> Float[np.ndarray, "p m"]:
+    return np.array([[guess.gain for guess in row] for row in guesses])
+
+
+def offsets_of(guesses: list[list[Guess]], u: np.ndarray, y: np.ndarray) -> Float[np.ndarray, " p"]:
+    """The outputs at inputs of zero, if they are `y` at `u`. Zero for an output that integrates."""
+    integrates = [any(guess.path.orders.integrator for guess in row) for row in guesses]
+    return np.where(integrates, 0, y - gains_of(guesses) @ u)
 
 
 def constraints_of(guesses: list[list[Guess]], least_delay: float) -> dict[str, Constraint]:
@@ -71,7 +81,7 @@ def free_where(free: Any, values: Any, units: Any) -> Constraint:
     return Pinned(by_output(values), np.flatnonzero(free), np.broadcast_to(units, free.shape)[free])
 
 
-def candidates_of(tried: dict[Orders, float]) -> Any:
+def candidates_of(tried: dict[PathOrders, float]) -> Any:
     """The table for `Fit.candidates`. The BICs count from the lowest."""
     least = min(tried.values())
     return ranked(

@@ -13,7 +13,7 @@ _APART = 1e-7  # of a damping ratio from one, so that the partial fractions stay
 _INTEGRATOR = -1e-30  # its pole, for which the same formulas then hold
 
 
-class Orders(NamedTuple):
+class PathOrders(NamedTuple):
     """What is asked of a path. `poles` does not count the integrator."""
 
     poles: int
@@ -25,12 +25,12 @@ class Orders(NamedTuple):
     def parameters(self) -> int:
         return self.poles + self.zeros + 1 + (self.delay is None)
 
-    def lowered(self, poles: int) -> "Orders":
+    def lowered(self, poles: int) -> "PathOrders":
         return self._replace(poles=poles, zeros=min(self.zeros, poles + self.integrator))
 
 
 class Path(NamedTuple):
-    orders: Orders
+    orders: PathOrders
     poles: Complex[np.ndarray, " n"]
     delay: float
 
@@ -74,13 +74,6 @@ def pair_of(frequency: float, damping: float) -> Complex[np.ndarray, " 2"]:
     return -frequency * np.array([root, root.conjugate() if root.imag else 1 / root])
 
 
-def held_response(poles: Complex[np.ndarray, " n"], time: np.ndarray) -> Complex[np.ndarray, "T n"]:
+def step_response_of_modes(poles: Complex[np.ndarray, " n"], time: np.ndarray) -> Complex[np.ndarray, "T n"]:
     """The response of each mode `1 / (s − pole)` to a unit step, so long after it."""
     return np.expm1(time[:, None] * poles) / poles
-
-
-def residuals_of(columns: Float[np.ndarray, "rows k"], targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The residuals and the weights of a regression, with a ridge that keeps both smooth where columns coincide."""
-    gram = columns.T @ columns
-    weights = np.linalg.solve(gram + np.diag(1e-13 * gram.diagonal() + 1e-300), columns.T @ targets)
-    return targets - columns @ weights, weights

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jkf.identification.transfer_function.paths import Orders, Path, pair_of
+from jkf.identification.transfer_function.paths import Path, PathOrders, pair_of
 from jkf.runtime.interrupts import raise_if_interrupted
 
 Paths = dict[int, Path]
@@ -73,7 +73,7 @@ class Problem(abc.ABC):
     def resonances(self, paths: Paths) -> Float[np.ndarray, " k"]:
         """The few frequencies at which the errors are the largest."""
 
-    def proposals(self, orders: Orders, delay: float) -> Iterator[Complex[np.ndarray, " n"]]:
+    def proposals(self, orders: PathOrders, delay: float) -> Iterator[Complex[np.ndarray, " n"]]:
         """Whole sets of poles from a method of the problem's own."""
         yield from ()
 
@@ -84,9 +84,9 @@ class Search:
     def __init__(self, problem: Problem, bar: Any):
         self.problem = problem
         self.bar = bar
-        self.tried: dict[Orders, float] = {}
+        self.tried: dict[PathOrders, float] = {}
 
-    def best(self, choices: list[list[Orders]], paths: Paths | None = None) -> Paths:
+    def best(self, choices: list[list[PathOrders]], paths: Paths | None = None) -> Paths:
         """`choices` holds the orders to try for each input. `paths` are those of an earlier search, to improve on."""
         paths = paths or {}
         for _ in range(_MOST_SWEEPS):
@@ -103,9 +103,9 @@ class Search:
         parameters = sum(path.orders.parameters for path in paths.values())
         return self.problem.deviance(paths) + parameters * np.log(self.problem.observations)
 
-    def _best_path(self, options: list[Orders], paths: Paths, j: int) -> Path:
+    def _best_path(self, options: list[PathOrders], paths: Paths, j: int) -> Path:
         scan = self.problem.scanner(paths, j)
-        found: dict[Orders, list[Path]] = {}
+        found: dict[PathOrders, list[Path]] = {}
         for orders in options:
             for poles in range(orders.poles + 1):
                 lowered = orders.lowered(poles)
@@ -115,7 +115,7 @@ class Search:
         return found[min(options, key=lambda orders: self.tried[orders])][0]
 
     def _of_orders(
-        self, orders: Orders, found: dict[Orders, list[Path]], scan: Scan, paths: Paths, j: int
+        self, orders: PathOrders, found: dict[PathOrders, list[Path]], scan: Scan, paths: Paths, j: int
     ) -> list[Path]:
         """The best few distinct paths of these orders. `found` holds those of all lower orders."""
 
@@ -135,7 +135,7 @@ class Search:
             scanned = [pair for poles in family for pair in self._with_delays(Path(orders, poles, 0.0), scan, 2)]
             scanned.sort(key=lambda pair: -pair[0])
             guesses.append([path for _, path in scanned[:_REFINED]])
-        # The best of each family goes on in any case, since a grid flatters some of them.
+        # Scores on the grid do not compare between families, so each family's best is refined in any case.
         leaders = [family[0] for family in guesses if family]
         others = sorted((path for family in guesses for path in family[1:]), key=deviance)
         trials = refined(leaders + others[: _REFINED // 2] + self._with_lags_for_delay(orders, found), _TRIAL_STEPS)
@@ -145,7 +145,7 @@ class Search:
         return refined(best[:1], _FINAL_STEPS) + best[1:]
 
     def _denominators(
-        self, orders: Orders, found: dict[Orders, list[Path]], paths: Paths, j: int
+        self, orders: PathOrders, found: dict[PathOrders, list[Path]], paths: Paths, j: int
     ) -> Iterator[list[Any]]:
         """Families of poles: each extends one path of a lower order in one way."""
         problem = self.problem
@@ -179,7 +179,7 @@ class Search:
         peaks = highest_peaks(explained, count)
         return [(explained[i], path._replace(delay=delays[i])) for i in peaks]
 
-    def _with_lags_for_delay(self, orders: Orders, found: dict[Orders, list[Path]]) -> list[Path]:
+    def _with_lags_for_delay(self, orders: PathOrders, found: dict[PathOrders, list[Path]]) -> list[Path]:
         """The best path with one pole less, where a further lag stands for a part of its dead time."""
         if not orders.poles:
             return []
@@ -230,7 +230,7 @@ class Search:
             return moved(origin + units * (step - 1))
         return paths
 
-    def _limits(self, orders: Orders) -> Float[np.ndarray, "k 3"]:
+    def _limits(self, orders: PathOrders) -> Float[np.ndarray, "k 3"]:
         """The bounds and the unit of each of a path's coordinates."""
         problem = self.problem
         rate = (np.log(problem.slowest / _BEYOND), np.log(problem.fastest * _BEYOND), 1)

@@ -11,16 +11,20 @@ from jkf.fitting.criterion import Criterion
 from jkf.fitting.fit import Options
 from jkf.fitting.result import Fit
 from jkf.identification.amendments import plant_form, with_form, with_params
-from jkf.identification.data.records import Data
+from jkf.identification.data.records import Data, MeagreRecord
+from jkf.identification.data.rest import inputs_before
 from jkf.identification.frequency.data import FrequencyData
 from jkf.identification.structure import BuiltInStructure, choices
 from jkf.identification.transfer_function.in_frequency import fit_response
+from jkf.identification.transfer_function.in_time import LONGEST_DELAY_FROM_REST
 from jkf.identification.transfer_function.on_records import OnRecords
-from jkf.identification.transfer_function.paths import Orders
+from jkf.identification.transfer_function.paths import PathOrders
 from jkf.runtime.data.arrays import Numbers, finite, shape_error
 from jkf.runtime.data.limits import POLES
 from jkf.runtime.data.record import elapsed
 from jkf.runtime.jit.tracing import namespace
+
+_SAMPLES_PER_NOISE_ORDER = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +62,7 @@ class TransferFunction(BuiltInStructure):
     def _arguments(self) -> dict[str, Any]:
         return {"poles": self.poles, "zeros": self.zeros, "delay": self.delay, "integrator": self.integrator}
 
-    def _choices(self, outputs: int, inputs: int) -> list[list[list[Orders]]]:
+    def _choices(self, outputs: int, inputs: int) -> list[list[list[PathOrders]]]:
         """The orders to try, by output and input."""
         tables = []
         for name, value in self._arguments().items():
@@ -73,19 +77,11 @@ class TransferFunction(BuiltInStructure):
         if not data.inputs:
             raise ValueError("u is missing, but a transfer function needs an input. Pass u, or use jkf.Polynomial.")
         orders = self._choices(data.outputs, data.inputs)
-        before = self._before(data.inputs)
+        before = inputs_before(self.before, data.inputs)
         self._check(data, orders, before)
         return OnRecords(orders, self.noise, before, data).fit(criterion, options)
 
-    def _before(self, inputs: int) -> np.ndarray | None:
-        if self.before is None:
-            return None
-        before = np.atleast_1d(np.asarray(self.before, float))
-        if before.shape != (inputs,):
-            raise shape_error("before", before.shape, (inputs,), "give one value for each input")
-        return before
-
-    def _check(self, data: Data, orders: list[list[list[Orders]]], before: np.ndarray | None) -> None:
+    def _check(self, data: Data, orders: list[list[list[PathOrders]]], before: np.ndarray | None) -> None:
         advice = " If the record begins at a step, give TransferFunction the inputs before it, as before=."
         data.check_excitation(advice, before)
         smallest = [[options[0] for options in row] for row in orders]
@@ -95,8 +91,13 @@ class TransferFunction(BuiltInStructure):
             data.check_richness([max(each.parameters for each in column) for column in zip(*smallest, strict=True)])
         longest = max(elapsed(record)[-1] for record in data.records)
         known = max(each.delay or 0 for row in smallest for each in row)
-        if known > longest / 2:
+        if known > LONGEST_DELAY_FROM_REST * longest:
             raise ValueError(f"delay is {known:g}, but the record spans only {longest:g}. Give it in the unit of t.")
+        if max(map(len, data.records)) < _SAMPLES_PER_NOISE_ORDER * self.noise:
+            raise MeagreRecord(
+                f"the records are too short for noise={self.noise}: none has {_SAMPLES_PER_NOISE_ORDER * self.noise} "
+                "samples. Lower noise, or record for longer."
+            )
         if self.noise and any((np.diff(elapsed(record)) == 0).any() for record in data.records):
             raise ValueError(
                 "t repeats a time, at which ARMA noise cannot take a step. Drop that row, or pass noise=0."
@@ -108,7 +109,7 @@ class TransferFunction(BuiltInStructure):
         return fit_response(self._choices(*response.value.shape[1:]), response, options)
 
     def _without_offset(self, u: np.ndarray) -> "TransferFunction":
-        before = self._before(len(u))
+        before = inputs_before(self.before, len(u))
         return self if before is None else dataclasses.replace(self, before=before - u)
 
     def _restore_offsets(self, fit: Fit, data: Data, u: np.ndarray, y: np.ndarray) -> Fit:
@@ -122,11 +123,14 @@ class TransferFunction(BuiltInStructure):
                 shift = ~form.integrating.any(1) * (y - (top / xp.where(form.integrating, 1, bottom)) @ u)
                 moved["offset"] = params["offset"] + shift.reshape(params["offset"].shape)
             if "balance" in params:
-                moved["balance"] = params["balance"] + (form.leading @ u).reshape(params["balance"].shape)
+                moved["balance"] = params["balance"] + (form.first_integrators @ u).reshape(params["balance"].shape)
             return moved
 
         return with_form(
-            with_params(fit, data, with_offsets), data, before=self._before(len(u)), balance=form.balance + u
+            with_params(fit, data, with_offsets),
+            data,
+            before=inputs_before(self.before, len(u)),
+            balance=form.balance + u,
         )
 
 
@@ -147,7 +151,7 @@ def _table(name: str, value: Any) -> np.ndarray:
     return table
 
 
-def _orders(poles: Any, zeros: Any, delay: Any, integrator: Any) -> list[Orders]:
+def _orders(poles: Any, zeros: Any, delay: Any, integrator: Any) -> list[PathOrders]:
     """Those to try for one path, the smallest first."""
     if not isinstance(integrator, bool | np.bool_):
         raise TypeError(f"integrator says whether there is one, and must be True or False, but is {integrator!r}.")
@@ -157,10 +161,10 @@ def _orders(poles: Any, zeros: Any, delay: Any, integrator: Any) -> list[Orders]
         raise ValueError(f"delay is {delay}, but a known dead time must be finite and at least zero.")
     known = None if isinstance(delay, bool | np.bool_) and delay else float(delay)
     pairs = itertools.product(choices("poles", poles, 0 if integrator else 1, POLES), choices("zeros", zeros, 0, POLES))
-    found = [Orders(n, z, bool(integrator), known) for n, z in pairs if z <= n + integrator]
+    found = [PathOrders(n, z, bool(integrator), known) for n, z in pairs if z <= n + integrator]
     if not found:
         raise ValueError(
-            f"zeros is {zeros}, which is more than poles, {poles}. Such a response would grow without bound at high "
-            "frequencies. Raise poles, or lower zeros."
+            f"zeros is {zeros}, which is more than poles, {poles}, and any integrator. Such a response would grow "
+            "without bound at high frequencies. Raise poles, or lower zeros."
         )
     return found
