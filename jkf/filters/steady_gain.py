@@ -16,6 +16,7 @@ from jkf.models.continuous import ContinuousLinearModel
 from jkf.models.fitted import model_in
 from jkf.models.linear import LinearModel
 from jkf.models.varying import check_constant
+from jkf.models.wrapping import plant_hint
 from jkf.runtime.data.arrays import check_definite
 from jkf.runtime.data.record import Sample
 from jkf.runtime.jit.tracing import is_traced
@@ -83,7 +84,8 @@ def steady_state(model: Model) -> SteadyState:
     """
     model = model_in(model)
     if not isinstance(model, LinearModel | ContinuousLinearModel):
-        raise TypeError(f"model must be a linear model to have a steady state, but is a {type(model).__name__}.")
+        kind = type(model).__name__
+        raise TypeError(f"model must be a linear model to have a steady state, but is a {kind}.{plant_hint(model)}")
     check_constant(model, "steady state")
     if isinstance(model, LinearModel):
         steady = _solve(model)

@@ -9,12 +9,15 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jkf.fitting.result import Fit
-from jkf.identification.data.baseline import best_arx, find_trends, first_samples
+from jkf.identification.data.baseline import best_arx, first_samples
 from jkf.identification.data.completion import Series
 from jkf.identification.data.records import Data
-from jkf.identification.linear_systems import System, spectral_radius
+from jkf.identification.data.trend_test import find_trend
+from jkf.identification.linear_systems import System, powers, spectral_radius, time_constants
+from jkf.models.transfer import Transfer, transfer_of
 
 EXACT = "an output is explained to rounding error, so the noise model and the likelihood mean nothing."
 
@@ -25,11 +28,13 @@ _MUCH_MISSING = 0.4  # of the outputs
 
 _MARGIN = 4.0  # percentage points of fit by which an ARX model has to win
 _ERROR_REMOVED = 0.12  # and the share of the model's RMS error that it has to remove
-_TREND_REMOVES = 0.02  # of the model's RMS error, for a significant trend to be worth a remark
 
-_DRIFT = "the output drifts, which biases the gain by more than its standard error shows. Pass drift=True."
+_DRIFT = (
+    "the output drifts, which can bias the gain by far more than its standard error. Pass drift=True, unless the "
+    "creep is a slow part of the plant's own response, which needs a further pole."
+)
 _OFFSETS = (
-    "the records have different offsets, which biases the gain by more than its standard error shows. "
+    "the records have different offsets, which can bias the gain by far more than its standard error. "
     "Pass offsets='per_record'."
 )
 
@@ -75,6 +80,44 @@ def inverse_response(fit: Fit) -> tuple[str, ...]:
         "D acts against the response that follows it, as a controller within the same sample would make it. If the "
         "record was taken in closed loop, pass feedthrough=False.",
     )
+
+
+def trends(model: Any, data: Data, series: Series, interval: float = 1.0, before: Any = None) -> tuple[str, ...]:
+    """A remark if the records have a drift or offsets that the fit was not told of. It explains any other symptom.
+
+    Args:
+        series: the records, standardised and evenly sampled.
+        interval: between those samples, for a continuous model.
+        before: the inputs before the records, if the structure knows them.
+    """
+    if not data.inputs or not series or data.nuisance.drift or data.nuisance.band:
+        return ()
+    with np.errstate(all="ignore"):
+        steps, time_constant = _step_responses(transfer_of(model, True), interval, max(map(len, series)))
+    # Under feedback, a pole that presses on the unit circle may belong to an unstable plant.
+    if not np.isfinite(time_constant) or (time_constant > _EXTRAPOLATED * data.samples and data.feedback):
+        return ()
+    found = find_trend(series, steps, time_constant, before is not None or data.rows_at_rest is not None)
+    if found == "slope":
+        return (_DRIFT,)
+    return (_OFFSETS,) if found == "offsets" and not data.nuisance.per_record else ()
+
+
+def _step_responses(system: Transfer, interval: float, samples: int) -> tuple[Float[np.ndarray, "T p m"], float]:
+    """Also the longest time constant in samples. It is infinite for a model that integrates or is unstable."""
+    from scipy.signal import cont2discrete
+
+    A, B, C, D = (np.asarray(M, float) for M in system[:4])
+    if not np.isfinite(A).all():
+        return np.zeros((samples, *D.shape)), np.inf
+    if system.continuous:
+        A, B, C, D, _ = cont2discrete((A, B, C, D), interval)
+    impulse = np.concatenate([D[None], powers(C, A, samples - 1) @ B])
+    steps = np.cumsum(np.pad(impulse, [(0, samples - len(impulse)), (0, 0), (0, 0)]), 0)
+    times = np.arange(samples)
+    for (i, j), delay in np.ndenumerate(np.broadcast_to(system.delay, D.shape) / interval):
+        steps[:, i, j] = np.interp(times - delay, times, steps[:, i, j], left=0)
+    return steps, time_constants(A).max() if spectral_radius(A) < 1 - 1e-14 else np.inf
 
 
 def slow_mode(time_constant: float, duration: float, remedy: str) -> tuple[str, ...]:
@@ -125,46 +168,32 @@ def static_gains(fit: Fit, data: Data) -> tuple[str, ...]:
 # The comparison with a baseline, which is a plain ARX model by least squares
 
 
-def against_arx(model: Any, data: Data, slow: tuple[str, ...], remedy: str) -> tuple[str, ...]:
+def against_arx(model: Any, data: Data, remedy: str) -> tuple[str, ...]:
     """`against_baseline` for a discrete linear model."""
     if any(data.nuisance) or not data.inputs or spectral_radius(np.asarray(model.A)) >= 1:
-        return slow
+        return ()
     series = first_samples(data.complete)
     percent = _in_series_units(model, data).percent(series)
-    return against_baseline(data, series, percent, slow, remedy, feedthrough=not data.feedback)
+    return against_baseline(data, series, percent, remedy, feedthrough=not data.feedback)
 
 
 def against_baseline(
-    data: Data,
-    series: Series,
-    percent: float,
-    slow: tuple[str, ...],
-    remedy: str | Callable[[System], str],
-    feedthrough: bool = False,
+    data: Data, series: Series, percent: float, remedy: str | Callable[[System], str], feedthrough: bool = False
 ) -> tuple[str, ...]:
-    """A remark if the records have trends that the model lacks, or else if a plain ARX model simulates them better.
+    """A remark if a plain ARX model simulates the records clearly better.
 
     Args:
         series: the records, standardised and evenly sampled.
         percent: the fit of the model's simulation to them.
-        slow: any remarks on a mode so slow that it could follow a trend. They are added, unless a trend is found.
-        remedy: what to advise if the ARX model is better, or a function of that model that says so.
+        remedy: what to advise, or a function of the ARX model that says so.
     """
-    series = first_samples(series)
-    if any(data.nuisance) or not series:
-        return slow
-    if trends := find_trends(series, data.inputs, feedthrough):
-        detrended = best_arx(series, data.inputs, feedthrough, trends)
-        if slow or (detrended is not None and detrended.percent - percent > _TREND_REMOVES * (100 - percent)):
-            return (_DRIFT if trends.slope else _OFFSETS,)
-    baseline = best_arx(series, data.inputs, feedthrough)
+    baseline = best_arx(first_samples(series), data.inputs, feedthrough) if series and not any(data.nuisance) else None
     if baseline is None or not baseline.percent - percent > max(_MARGIN, _ERROR_REMOVED * (100 - percent)):
-        return slow
+        return ()
+    advice = remedy(baseline.system) if callable(remedy) else remedy
     return (
         f"the model has a simulation fit of {percent:.0f} % on the estimation data, where a plain ARX model with "
-        f"{baseline.order} lags reaches {baseline.percent:.0f} %. "
-        + (remedy(baseline.system) if callable(remedy) else remedy),
-        *slow,
+        f"{baseline.order} lags reaches {baseline.percent:.0f} %. {advice} If the output wanders, pass drift=True.",
     )
 
 

@@ -14,10 +14,10 @@ def qr_factor(rows: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.qr(rows, "r"))
 
 
-def solve_scaled(columns: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Least squares with each column at length one."""
+def solve_scaled(columns: np.ndarray, targets: np.ndarray, cutoff: float = 1e-13) -> np.ndarray:
+    """Least squares with each column at length one. Singular values below `cutoff` times the largest are dropped."""
     sizes = np.linalg.norm(columns, axis=0).clip(1e-300)
-    return np.linalg.lstsq(columns / sizes, targets, rcond=1e-13)[0] / sizes
+    return np.linalg.lstsq(columns / sizes, targets, rcond=cutoff)[0] / sizes
 
 
 def residuals_of(columns: Float[np.ndarray, "rows k"], targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -17,6 +17,7 @@ from jkf.models.initial import Initial
 from jkf.models.linear import LinearModel
 from jkf.models.matrices import MatrixModel, input_term
 from jkf.models.varying import at, check_length, entries, horizon
+from jkf.models.wrapping import plant_hint
 from jkf.runtime.data.arrays import Numbers, choice, device, finite, refuse, shape_error
 from jkf.runtime.data.dates import as_seconds
 from jkf.runtime.data.labels import Labels, attach, attached
@@ -93,8 +94,11 @@ class ContinuousLinearModel(MatrixModel):
             return self
         return replaced(self, _even=flow(self.A, self.state_noise(), record.interval))
 
-    def _without_dead_time(self) -> "ContinuousLinearModel":
-        return self
+    def _discretised(self, dt: Any, exact: bool) -> LinearModel:
+        fields: dict[str, Any] = {"C": self.C, "D": self.D, "R": self._R, "d": self.d, "initial": self.initial}
+        if self.hold == "linear" and self.D is not None:
+            fields["D"] = jnp.concatenate([self.D, jnp.zeros_like(self.D)], axis=-1)
+        return LinearModel(**fields | _sampled(self, device(dt), exact))
 
     def _arguments(self) -> list[str]:
         return [*super()._arguments(), "hold"]
@@ -114,12 +118,12 @@ def discretize(model: ContinuousLinearModel, dt: Numbers, method: str = "exact")
             and an averaging sensor of density `R` and so of variance `R / dt`.
 
     Returns:
-        A `LinearModel`. With a linear hold, its input is `u[k]` and `u[k+1]` side by side.
+        A `LinearModel`. With a linear hold, its input is `u[k]` and `u[k+1]` side by side. A dead time becomes states
+        that hold past inputs, exactly, and the initial state is then diffuse.
     """
     model = model_in(model)
     if not isinstance(model, ContinuousLinearModel):
-        raise TypeError(f"model must be a ContinuousLinearModel, but is a {type(model).__name__}.")
-    model = model._without_dead_time()
+        raise TypeError(f"model must be a ContinuousLinearModel, but is a {type(model).__name__}.{plant_hint(model)}")
     exact = choice("method", method, "exact", "approximate") == "exact"
     dt = finite("dt", as_seconds("dt", dt))
     if dt.ndim > 1:
@@ -128,10 +132,7 @@ def discretize(model: ContinuousLinearModel, dt: Numbers, method: str = "exact")
         refuse("dt", dt < 0 if exact else dt <= 0, dt, f"an interval must be {'at least' if exact else 'above'} zero")
     if dt.ndim:
         check_length(model, len(dt))
-    fields: dict[str, Any] = {"C": model.C, "D": model.D, "R": model._R, "d": model.d, "initial": model.initial}
-    if model.hold == "linear" and model.D is not None:
-        fields["D"] = jnp.concatenate([model.D, jnp.zeros_like(model.D)], axis=-1)
-    discrete = LinearModel(**fields | _sampled(model, device(dt), exact))
+    discrete = model._discretised(dt, exact)
     if not dt.ndim and not is_traced(dt) and dt > 0:
         labels = attached(model) or Labels()
         inputs = labels.u if model.hold == "zero" else None

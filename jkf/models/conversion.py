@@ -9,7 +9,7 @@ from jkf.models.continuous import ContinuousLinearModel
 from jkf.models.fitted import model_in
 from jkf.models.linear import LinearModel
 from jkf.models.varying import check_constant
-from jkf.models.wrapping import Wrapper
+from jkf.models.wrapping import plant_hint
 from jkf.runtime.data.arrays import Numbers, float_type, positive
 from jkf.runtime.data.dates import as_seconds
 from jkf.runtime.data.labels import Labels, attach, attached
@@ -58,9 +58,7 @@ def to_continuous(model: Any, dt: Numbers = None) -> ContinuousLinearModel:
 def _remedy_for(model: Any) -> str:
     if isinstance(model, Model) and model.continuous:
         return "It is continuous already."
-    if isinstance(model, Wrapper):
-        return "For its linear block alone, pass fit.model.plant."
-    return "Only a linear model has a continuous equivalent."
+    return plant_hint(model).lstrip() or "Only a linear model has a continuous equivalent."
 
 
 def _interval(dt: Numbers, labels: Labels) -> float:

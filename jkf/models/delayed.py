@@ -18,8 +18,10 @@ from jkf.core.algebra import dot, outer
 from jkf.core.exponential import flow
 from jkf.core.gaussian import Affine
 from jkf.models.continuous import ContinuousLinearModel
+from jkf.models.linear import LinearModel
+from jkf.models.shifted import with_input_delays
 from jkf.runtime.data.arrays import Numbers, device, finite, refuse, vector
-from jkf.runtime.data.labels import attach, attached
+from jkf.runtime.data.limits import DELAY
 from jkf.runtime.data.record import Sample
 from jkf.runtime.jit.tracing import is_traced, select
 
@@ -139,19 +141,36 @@ class DelayedModel(ContinuousLinearModel):
     def _arguments(self) -> list[str]:
         return [*super()._arguments(), "delay", "rest", "before", "balance", "memory", "timed", "unseen", "orders"]
 
-    def _without_dead_time(self) -> ContinuousLinearModel:
-        """The same equations as a plain model, whose initial state is unknown. Only dead times of zero allow that."""
-        if is_traced(self) or np.any(self.delay):
-            raise TypeError("model has a dead time. Filter with it as it is, use jkf.to_control, or fit delay=False.")
-        balance = np.ravel(self.balance)
-        D = np.asarray(self.D)
-        c = -np.asarray(self.B).sum(1) * balance[self._owners]
-        d = (0 if self.d is None else np.asarray(self.d)) - (D * balance.reshape(D.shape)).sum(1)
-        plain = ContinuousLinearModel(
-            A=self.A, B=self.B, C=self.C, D=D, Q=self.Q, R=self._R, c=c, d=d, initial="diffuse"
+    def _discretised(self, dt: Any, exact: bool) -> LinearModel:
+        """A dead time is so many whole samples, less a part of one, for which the output looks ahead of the state."""
+        from scipy.linalg import expm
+
+        if is_traced((self, dt)) or dt.ndim or not dt > 0 or not exact:
+            raise ValueError("model has a dead time, so dt must be one interval above zero, outside jit, and exact.")
+        n, paths = self.states, len(self.orders)
+        members = self._owners[:, None] == np.arange(paths)
+        to_paths = np.tile(np.eye(self.inputs), (len(self.C), 1))
+        from_paths = np.repeat(np.eye(len(self.C)), self.inputs, axis=1)
+        delays = np.ravel(self.delay)
+        whole = np.ceil(delays / dt - 1e-9)
+        DELAY.check("the dead time in samples of dt", int(whole.max()))
+
+        # Each path gets an input of its own, until its delay is in place.
+        rates = np.block(
+            [[np.asarray(self.A), members * np.asarray(self.B).sum(1)[:, None]], [np.zeros((paths, n + paths))]]
         )
-        attach(plain, attached(self))
-        return plain
+        step = expm(rates * dt)[:n]
+        parts = (whole * dt - delays)[np.append(self._owners, np.arange(paths))]
+        output = np.hstack([self.C, from_paths * np.asarray(self.D).ravel()]) @ expm(rates * parts[:, None])
+        B, D = step[:, n:], output[:, n:]
+        balance = np.ravel(self.balance)
+        offset = (0 if self.d is None else np.asarray(self.d)) - D @ balance
+        noise = flow(self.A, self.state_noise(), device(dt)).noise
+        plain = LinearModel(
+            A=step[:, :n], B=B, C=output[:, :n], D=D, c=-B @ balance, d=offset, Q=noise, R=self._R, initial="diffuse"
+        )
+        delayed: Any = with_input_delays(plain, tuple(whole.astype(int)), np.zeros(paths), np.zeros(paths))
+        return delayed.replace(B=delayed.B @ to_paths, D=delayed.D @ to_paths, initial="diffuse")
 
     @property
     def _owners(self) -> Int[np.ndarray, " n"]:

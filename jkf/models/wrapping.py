@@ -74,3 +74,8 @@ class Wrapper(Model):
 def innermost(model: Any) -> Any:
     """The plant inside any wrappers. Its states come first among theirs."""
     return innermost(model.plant) if isinstance(model, Wrapper) else model
+
+
+def plant_hint(model: Any) -> str:
+    """What to add to the message of a function that takes only a bare linear model."""
+    return " For its linear plant alone, pass fit.model.plant." if isinstance(model, Wrapper) else ""

@@ -124,6 +124,29 @@ def test_a_band_leaves_out_a_mode_and_a_misfit_is_named():
         jkf.identify(jkf.TransferFunction(1, delay=False), response)
 
 
+@pytest.mark.parametrize("structure", [jkf.TransferFunction(2), jkf.StateSpace(2)])
+def test_a_wrong_sign_of_the_phase_is_named_without_standard_errors(structure):
+    with pytest.warns(UserWarning, match=r"misses the response by \d+ %.*negative phase"):
+        fit = jkf.identify(structure, jkf.FrequencyData(F, 4 / (S**2 - S + 4)))
+    assert jkf.plot_bode(fit, figure=Figure()).axes[-1].get_xlabel() == "frequency (cycles per unit of t)"
+
+
+@pytest.mark.parametrize("structure", [jkf.StateSpace(), jkf.TransferFunction(range(1, 5), 1, delay=False)])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_noisy_response_may_begin_at_zero(structure, seed):
+    f = np.linspace(0, 5, 60)
+    s = 2j * np.pi * f
+    noise = np.random.default_rng(seed).normal(size=(60, 2)) @ [1, 1j]
+    fit = jkf.identify(structure, jkf.FrequencyData(f, (2 - s) / (s**2 + s + 4) * (1 + 0.01 * noise)))
+    assert fit.model.states == 2
+
+
+def test_periods_that_have_not_settled_are_named():
+    u = np.resize(U[:64], 128)
+    with pytest.warns(UserWarning, match="has not settled"):
+        jkf.spectral_estimate(signal.lfilter([0, 0.01], [1, -0.99], u), u)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("structure", [jkf.TransferFunction(2, 1), jkf.StateSpace(2, delay=4)])
 def test_a_fit_to_a_response_runs_on_records(structure, spectrum):

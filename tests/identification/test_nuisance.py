@@ -5,9 +5,9 @@ from scipy import signal
 import jkf
 from jkf.filters.band import BandErrors, Weighting
 from jkf.filters.simulator import Simulator
-from jkf.identification.data.baseline import find_trends
+from jkf.identification.data.trend_test import find_trend
 from jkf.models.disturbed import with_trend
-from tests.identification.plants import lag_of_gain_two
+from tests.identification.plants import held_response, lag_of_gain_two
 from tests.support import NAN, close
 
 RNG = np.random.default_rng(0)
@@ -76,8 +76,21 @@ def test_records_without_trends_are_seldom_accused_of_them():
     for _ in range(100):
         u, e = rng.normal(size=(2, 2, 300))
         y = signal.lfilter([0, 0.1], [1, -0.9], u) + signal.lfilter([0.1], [1, -rng.uniform(0, 0.9)], e)
-        found.append(find_trends(list(np.stack([u, y], 2)), 1, True))
+        found.append(find_trend(list(np.stack([u, y], 2)), 1 - 0.9 ** np.arange(300)[:, None, None], 9.5, False))
     assert found == [None] * 100
+
+
+@pytest.mark.parametrize(
+    ("numerator", "denominator", "slope", "expected"),
+    [([2], [60, 1], 0.001, "slope"), ([2], [60, 1], 0, None), ([360, 2], [2000, 210, 1], 0, None)],
+)
+@pytest.mark.parametrize("step", [100, 200])
+def test_a_drift_in_a_step_test_is_told_from_a_slow_tail(numerator, denominator, slope, expected, step):
+    t = np.arange(600.0)
+    u = 1.0 * (t >= step)
+    y = held_response(numerator, denominator, 8, u, t) + slope * t + 0.03 * NOISE
+    fitted = held_response([2], [70, 1], 6, np.ones(600), t)[:, None, None]
+    assert find_trend([np.c_[u, y]], fitted, 70, at_rest=step == 100) == expected
 
 
 def test_a_trend_on_a_correlated_plant_is_the_larger_linear_model():

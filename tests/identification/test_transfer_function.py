@@ -64,8 +64,6 @@ def test_it_saves_and_converts(oscillating, tmp_path):
     numerator, denominator, delay = (np.asarray(fit.params[name]) for name in ("numerator", "denominator", "delay"))
     with pytest.warns(UserWarning, match="Padé"):
         close(jkf.to_control(fit)(1j), control.tf(numerator, denominator)(1j) * np.exp(-1j * delay))
-    with pytest.raises(TypeError, match="dead time"):
-        jkf.discretize(fit, 0.1)
 
 
 @pytest.mark.ci
@@ -143,13 +141,37 @@ def test_each_path_has_its_own_dead_time_in_the_responses():
         close(system(0.3j)[i, j], control.tf(*path[:2])(0.3j) * np.exp(-0.3j * path[2]))
 
 
-def test_without_dead_times_it_discretises():
-    params = {name: value for name, value in PARAMS.items() if name not in "cd"} | {"delay": np.zeros((2, 2))}
-    discrete = jkf.discretize(FORM(params), 0.5)
-    z = np.exp(0.4j)
-    response = discrete.C @ np.linalg.solve(z * np.eye(6) - discrete.A, discrete.B) + discrete.D
-    for i, j in np.ndindex(2, 2):
-        close(response[i, j], control.c2d(control.tf(NUMERATORS[i][j], DENOMINATORS[i][j]), 0.5)(z))
+def test_dead_times_discretise_exactly(uneven):
+    u = uneven[2]
+    t = 0.5 * np.arange(60)
+    discrete = jkf.discretize(FORM(PARAMS).plant, 0.5)
+    system = discrete.A, np.c_[discrete.B, discrete.c], discrete.C, np.c_[discrete.D, discrete.d], 1
+    parts = zip(NUMERATORS, DENOMINATORS, PARAMS["delay"], strict=True)
+    expected = np.transpose([sum(map(held_response, *row, u.T, [t, t])) for row in parts]) + PARAMS["offset"]
+    close(signal.dlsim(system, np.c_[u, np.ones(60)])[1], expected)
+    with pytest.raises(TypeError, match=r"fit\.model\.plant"):
+        jkf.discretize(FORM(PARAMS), 0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("structure", [jkf.TransferFunction(1, integrator=True), jkf.Process(1, integrator=True)])
+def test_an_integrator_that_creeps_before_its_step_has_its_balance_fitted(structure):
+    t = np.arange(600.0)
+    u = 50 + 5.0 * (t >= 60)
+    y = held_response([0.02], [8, 1, 0], 4.5, u - 50, t) + 0.003 * t + 0.02 * np.random.default_rng(5).normal(size=600)
+    fit = jkf.identify(structure, y, u, t)
+    for name, truth in {"balance": 50 - 0.003 / 0.02, "delay": 4.5}.items():
+        assert abs(fit.params[name] - truth) < 3 * fit.stderr[name]
+
+
+@pytest.mark.slow
+def test_a_step_without_noise_is_fitted_exactly_and_says_only_that():
+    with pytest.warns(UserWarning, match="explained to rounding error") as caught:
+        fit = jkf.identify(
+            jkf.TransferFunction(2, 1), 300 + held_response([1.6, 2], [1, 0.5, 1], 0.73, STEP, T), STEP, T
+        )
+    close(fit.estimates[:-1], [0.73, 1, 0.5, 1, 1.6, 2, 300], 1e-6)
+    assert len(caught) == 1
 
 
 @pytest.mark.slow

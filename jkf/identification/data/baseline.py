@@ -1,4 +1,4 @@
-"""A plain ARX model by least squares: what other models are held against, and what finds the trends of records."""
+"""A plain ARX model by least squares: what other models are held against, and what takes the trends out of records."""
 
 from typing import NamedTuple
 
@@ -12,9 +12,6 @@ _ORDERS = (2, 5, 12, 40)
 _MOST_STATES = 48
 _SAMPLES_PER_WEIGHT = 4
 _MOST_SAMPLES = 10_000  # over all records
-_TEST_ORDER = 12  # at most. A longer model could follow a drift with its own past outputs.
-_SHORTEST_TESTED = 50  # samples. In a shorter record, a trend also takes up what the ARX model misses.
-_SIGNIFICANCE = 1e-5  # the chance of finding a trend in records that have none
 _NO_TRENDS = Trends()
 
 
@@ -104,28 +101,3 @@ def without_trends(series: Series, inputs: int, feedthrough: bool, trends: Trend
     if baseline is None:
         return list(map(trends.remove_from, centred))
     return [_detrended(baseline.system, part, trends) for part in centred]
-
-
-def find_trends(series: Series, inputs: int, feedthrough: bool) -> Trends | None:
-    """The trends that improve an ARX model's predictions significantly, by likelihood-ratio tests."""
-    from scipy.special import chdtri
-
-    series = [part for part in series if len(part) >= _SHORTEST_TESTED]
-    orders = [order for order in _orders_for(series, inputs) if order <= _TEST_ORDER] if series else []
-    if not orders:
-        return None
-
-    def deviance(trends: Trends) -> float:
-        errors = _regress(_rows(series, orders[-1], trends), inputs, orders[-1], feedthrough)[1]
-        freedom = len(errors) - (orders[-1] + 1) * series[0].shape[1] - 2 * len(series)
-        return freedom * np.log((errors**2).mean(0) + 1e-12).sum()
-
-    outputs = series[0].shape[1] - inputs
-    offsets, slopes = Trends(offset=True), Trends(offset=True, slope=True)
-    if deviance(offsets) - deviance(slopes) > chdtri(outputs * len(series), _SIGNIFICANCE):
-        return slopes
-    if len(series) > 1 and deviance(_NO_TRENDS) - deviance(offsets) > chdtri(
-        outputs * (len(series) - 1), _SIGNIFICANCE
-    ):
-        return offsets
-    return None

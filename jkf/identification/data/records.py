@@ -22,6 +22,7 @@ from jkf.runtime.jit.modules import replaced
 
 _COLLINEAR = 1e-6  # the ratio of the smallest singular value to the largest, below which columns are collinear
 _CONSTANT = 1e-13  # of a column's size
+_ROWS_FOR_A_SLOPE = 10
 _NO_NUISANCE = Nuisance()
 _MOST_SAMPLES = 5000  # of each record, in which the richness of an input is judged
 
@@ -130,6 +131,11 @@ class Data:
     def rows_at_rest(self) -> list[int] | None:
         """The number of samples before the step in each record, if all are step tests from rest."""
         return rest.rows_at_rest(self.series, self.inputs)
+
+    @property
+    def shows_balance(self) -> bool:
+        """Whether the input at which an integrator stands still can be fitted. Right after a start from rest, not."""
+        return self.rows_at_rest is None or max(self.rows_at_rest) >= _ROWS_FOR_A_SLOPE
 
     @property
     def initial_input(self) -> Float[np.ndarray, " m"]:

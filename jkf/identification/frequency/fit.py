@@ -32,6 +32,10 @@ _EXACT = 1e-8  # of the largest magnitude: errors below this count as rounding
 _TOLERANCE = 1e-4  # of log-likelihood
 _MIN_IMPROVEMENT = 2e-5  # of log-likelihood in each observation, which ten steps must gain
 _MISFIT = 1.5  # times the standard errors
+_NEGLIGIBLE = 1e-3  # of the response: a misfit that calls for no remark, however small the standard errors
+_NOTICEABLE = 0.03  # the same without standard errors
+_GROSS = 0.5  # and one that calls for a remark even if it looks like noise
+_SMOOTH = 0.4  # the correlation between the errors at neighbouring frequencies
 _SIGNIFICANCE = 1e-4  # the chance of a remark on a model that is right
 
 
@@ -72,7 +76,7 @@ def weights_for(response: FrequencyData) -> list[Weights]:
 
 def check_enough(response: FrequencyData, parameters: float) -> None:
     """`parameters` counts those of the model for each pair of an output and an input."""
-    count = len(np.unique(response.frequencies))
+    count = len(np.unique(response.frequencies[response.frequencies > 0]))
     if 2 * count < parameters + (response.stderr is None):
         raise ValueError(
             f"the response has {count} frequencies, each worth two parameters, which is too few for this model. The "
@@ -172,7 +176,9 @@ class Refinement:
         solution = solution_from_descent(at_origin, np.arange(space.size), self.logarithmic, 1.0)
         hessian = np.diag(solution.hessian.curvatures)
         fit = assemble_fit(space, list(params.values()), solution, hessian, jacobian, options.stderr is not False)  # type: ignore[arg-type]
-        notes = (self.weights.note, None if response._source.input_ranges is not None else _NO_SOURCE)
+        errors = self.measured - self.model.value(params)
+        misfit = f"The weighted RMS error is {100 * self._misfit(errors):.3g} % of the response."
+        notes = (misfit, self.weights.note, None if response._source.input_ranges is not None else _NO_SOURCE)
         fit = replaced(
             on_device(replaced(fit, observations=np.array(2 * self.measured.size))),
             path="frequency response",
@@ -180,7 +186,7 @@ class Refinement:
             _diffuse=0,
             _candidates=candidates,
             _notes=tuple(note for note in notes if note),
-            _remarks=self._check_size_of_errors(params, response, space.size),
+            _remarks=self._check_errors(errors, response, space.size),
         )
         if not fit.converged:
             warn(f"The fit has {fit.message}.", ConvergenceWarning)
@@ -189,17 +195,36 @@ class Refinement:
         _attach_response(fit, response)
         return fit
 
-    def _check_size_of_errors(self, params: Any, response: FrequencyData, parameters: int) -> tuple[str, ...]:
+    def _misfit(self, errors: Complex[np.ndarray, "F p m"]) -> float:
+        """The RMS of the errors over that of the response, both weighted."""
+        return float(np.linalg.norm(self.weights.values * errors) / np.linalg.norm(self.weights.values * self.measured))
+
+    def _check_errors(self, errors: np.ndarray, response: FrequencyData, parameters: int) -> tuple[str, ...]:
+        """A remark if they exceed their standard errors, or for want of those, if they are large and smooth."""
         from scipy.special import chdtri
 
-        variance = self.weights.variance(self.measured - self.model.value(params))
-        freedom = max(2 * self.measured.size - parameters, 1)
-        if response.stderr is None or variance < max(_MISFIT**2, chdtri(freedom, _SIGNIFICANCE) / freedom):
+        remedy = "Try a larger model, or a narrower band. "
+        if response._source.input_ranges is not None:
+            remedy += "A spectral estimate also blurs a long dead time, so compare a fit to the record itself."
+        else:
+            remedy += (
+                "Check that a lag has a negative phase, and that the plant is stable. If the response is that of a "
+                "sampled plant, give FrequencyData the interval."
+            )
+        if response.stderr is None:
+            weighted = self.weights.values * errors
+            correlation = (weighted[1:] * weighted[:-1].conj()).real.sum() / (np.abs(weighted) ** 2).sum()
+            is_noise = not correlation > max(_SMOOTH, 2.5 / errors.size**0.5) and self._misfit(errors) < _GROSS
+            if is_noise or self._misfit(errors) < _NOTICEABLE:
+                return ()
+            return (f"the model misses the response by {100 * self._misfit(errors):.0f} %. {remedy}",)
+        variance = self.weights.variance(errors)
+        freedom = max(2 * errors.size - parameters, 1)
+        if variance < max(_MISFIT**2, chdtri(freedom, _SIGNIFICANCE) / freedom) or self._misfit(errors) < _NEGLIGIBLE:
             return ()
-        sampled = "" if response.interval else " If it is that of a sampled plant, give FrequencyData the interval."
         return (
             f"the model misses the response by {variance**0.5:.3g} times its standard errors, and those of the "
-            f"parameters are widened by as much. Try a larger model, or a narrower band.{sampled}",
+            f"parameters are widened by as much. {remedy}",
         )
 
 
@@ -210,7 +235,7 @@ def _attach_response(fit: Fit, response: FrequencyData) -> None:
     """Let the fit know the response, and the names of its signals."""
     labels = response._source.labels
     object.__setattr__(fit, "_context", Context([], None, {}, response))
-    attach(fit, labels._replace(timed=False, interval=response.interval if labels.timed else None, identified=True))
+    attach(fit, labels._replace(interval=response.interval if labels.timed else None, identified=True))
 
 
 class Solved(NamedTuple):

@@ -12,6 +12,7 @@ from jaxtyping import Complex, Float
 from jkf.core.algebra import block_diagonal
 from jkf.identification.regression import as_real, qr_factor, solve_scaled
 
+_OFF_THE_REAL_AXIS = 1e-8  # of the lowest frequency
 _ITERATIONS = 15
 _FIRST_DAMPING = 0.03
 _MOST_FREQUENCIES = 1500
@@ -22,6 +23,14 @@ class Axis(NamedTuple):
 
     x: Complex[np.ndarray, " F"]
     discrete: bool
+
+    @classmethod
+    def of(cls, frequencies: Float[np.ndarray, " F"], interval: float | None) -> "Axis":
+        """From frequencies in radians. A spare real pole could land on a real point, so those are moved a little."""
+        moved = frequencies.clip(_OFF_THE_REAL_AXIS * frequencies[frequencies > 0].min())
+        if interval is None:
+            return cls(1j * moved, discrete=False)
+        return cls(np.exp(1j * (moved * interval).clip(None, np.pi - _OFF_THE_REAL_AXIS)), discrete=True)
 
     def mirrored(self, poles: np.ndarray) -> np.ndarray:
         """With each unstable pole reflected in the border of stability."""

@@ -161,11 +161,12 @@ def _check_fit(fit: Fit, degrees: Degrees, data: Data) -> tuple[str, ...]:
     if not data.inputs:
         return ()
     noise_model = fit.objective != "simulation" and bool(degrees.na or degrees.nc or degrees.nd)
-    slow = checks.slow_mode(_slowest(fit.params, data.inputs), data.samples, "lower the orders")
-    return (
-        *checks.feedback(data, noise_model, "nk=1" if 0 in degrees.nk else None),
-        *checks.against_arx(fit.model, data, slow, "Try other orders and delays as ranges, or jkf.StateSpace."),
+    slowest = _slowest(fit.params, data.inputs)
+    symptoms = checks.trends(fit.model, data, data.filled) or (
+        *checks.against_arx(fit.model, data, "Try other orders and delays as ranges, or jkf.StateSpace."),
+        *checks.slow_mode(slowest, data.samples, "lower the orders"),
     )
+    return checks.feedback(data, noise_model, "nk=1" if 0 in degrees.nk else None) + symptoms
 
 
 def _rows(params: dict[str, Any], name: str, inputs: int) -> list[Any]:

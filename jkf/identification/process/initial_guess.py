@@ -46,6 +46,7 @@ class _Problem(NamedTuple):
     delay: bool
     integrator: bool
     at_rest: bool
+    balanced: bool  # whether an integrator stands still at the first input
     trends: Trends
     scale: float  # of the output
     bar: Any
@@ -72,7 +73,7 @@ class _Problem(NamedTuple):
             grid = np.arange(test.change.size)
             response = _lagged(test.change[0], lags, self.integrator)
             # The response to an input that has always been one
-            constant = t * (not self.at_rest) if self.integrator else np.ones_like(t)
+            constant = t * (not self.balanced) if self.integrator else np.ones_like(t)
             derivative = np.interp(t - delay, grid, np.gradient(response), left=0) * self.zero
             forced = np.interp(t - delay, grid, response) + test.first[0] * constant
             block = np.column_stack([forced, derivative, constant * (not self.trends.offset), test.y])
@@ -98,7 +99,7 @@ class _Problem(NamedTuple):
             grid = np.arange(test.change.size)
             response = _lagged(test.change[0], lags, self.integrator)
             others = [self.free_responses(test._replace(times=grid * 1.0), lags)]
-            if not (self.integrator and self.at_rest) and not self.trends.offset:
+            if not (self.integrator and self.balanced) and not self.trends.offset:
                 others.append(grid[:, None] ** int(self.integrator))
             basis = np.linalg.qr(np.hstack(others))[0]
             y = np.interp(grid, test.times, test.y)
@@ -152,8 +153,9 @@ def guesses(
     interval = grid_interval(data)
     trends = data.trends._replace(integrated=integrator)
     at_rest = before is not None or data.rows_at_rest is not None
+    balanced = before is not None or not data.shows_balance
     problem = _Problem(
-        tests_of(data, 0, interval, before), zero, delay, integrator, at_rest, trends, data.scales[1], bar
+        tests_of(data, 0, interval, before), zero, delay, integrator, at_rest, balanced, trends, data.scales[1], bar
     )
     found = {}
     point = None

@@ -28,9 +28,7 @@ from jkf.runtime.progress import progress_bar
 
 _MOST_POLES = 3
 _OSCILLATES = "The response oscillates, and these lags cannot, since their poles are real. Try jkf.TransferFunction."
-_OTHER_MODELS = (
-    "If the output drifts, pass drift=True. Else try more poles, zero=True, integrator=True, or StateSpace()."
-)
+_OTHER_MODELS = "Try more poles, zero=True, integrator=True, or StateSpace()."
 
 
 class ProcessForm(NamedTuple):
@@ -169,7 +167,7 @@ class Process(BuiltInStructure):
         options = options.by_scoring(criterion)
         if self.before is None and data.rows_at_rest is not None:
             resting = form._replace(spread=np.zeros(()), lead=None)
-            if self.integrator:
+            if self.integrator and not data.shows_balance:
                 params["balance"] = Fixed(data.initial_input[0])
             fit = fit_plant(data, form, params, criterion, options, resting, integrating=self.integrator)
             return amended(fit, data, _notes=(*fit._notes, rest.NOTE))
@@ -195,15 +193,16 @@ class Process(BuiltInStructure):
         series = on_even_grid(data, guess.interval, self.before)
         slowest = np.max(np.asarray(fit.params["time_constants"]), initial=0)
         duration = sum(len(record) if record.t is None else np.ptp(record.t) for record in data.records)
-        slow = checks.slow_mode(slowest, duration, "pass integrator=True if the plant integrates")
+        recorded = on_even_grid(data, guess.interval, self.before, lead_in=False)
 
         def remedy(better: System) -> str:
             return _OSCILLATES if better.oscillates(max(map(len, series))) else _OTHER_MODELS
 
-        return (
-            *checks.feedback(data, noise_model=False),
-            *checks.against_baseline(data, series, percent, slow, remedy),
+        symptoms = checks.trends(fit.model, data, recorded, guess.interval, self.before) or (
+            *checks.against_baseline(data, series, percent, remedy),
+            *checks.slow_mode(slowest, duration, "pass integrator=True if the plant integrates"),
         )
+        return checks.feedback(data, noise_model=False) + symptoms
 
     def _params(self, guess: Guess, data: Data, criterion: Criterion) -> dict[str, Any]:
         def free(value: float, unit: float) -> Pinned:

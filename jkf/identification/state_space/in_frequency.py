@@ -6,7 +6,7 @@ the order in several ways. Levenberg-Marquardt refines the best, with `n²` entr
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -115,19 +115,29 @@ class _Search:
     bar: Any
 
     def best(self, order: int, max_steps: int) -> tuple[Refinement, Descent]:
-        trials = []
-        for system in self._guesses(order):
-            with contextlib.suppress(np.linalg.LinAlgError):
-                trials.append(self._refine(system, min(_TRIAL, max_steps)))
+        trials = self._try(self._guesses(order), min(_TRIAL, max_steps))
+        if not trials:
+            raise ValueError(f"order is {order}, but the response shows fewer states than that. Lower it.")
         refinement, found = min(trials, key=lambda trial: trial[1].at.value)
         steps = found.steps
         for _ in range(_MOST_ROUNDS):
             if found.stop != Stop.STEP_LIMIT or steps >= max_steps:
                 break
             system = System(*(found.point.get(name, np.zeros(self.measured.shape[1:])) for name in "ABCD"))
-            refinement, found = self._refine(self._balanced(system, order), min(_ROUND, max_steps - steps))
+            further = self._try([self._balanced(system, order)], min(_ROUND, max_steps - steps))
+            if not further or further[0][1].at.value > found.at.value:
+                break
+            refinement, found = further[0]
             steps += found.steps
         return refinement, found._replace(steps=steps)
+
+    def _try(self, systems: Iterable[System], steps: int) -> list[tuple[Refinement, Descent]]:
+        """Refine those systems that are not degenerate."""
+        trials = []
+        for system in systems:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                trials.append(self._refine(system, steps))
+        return trials
 
     def _guesses(self, order: int) -> Iterator[System]:
         count, outputs, inputs = self.measured.shape
@@ -217,8 +227,7 @@ def fit_response(
     count, outputs, inputs = response.value.shape
     check_enough(response, orders[0] * (inputs + outputs) / (inputs * outputs) + feedthrough)
     orders = orders[:1] + [n for n in orders[1:] if n * (inputs + outputs) < count * inputs * outputs]
-    s = 2j * np.pi * response.frequencies
-    axis = Axis(s, False) if response.interval is None else Axis(np.exp(s * response.interval), True)
+    axis = Axis.of(2 * np.pi * response.frequencies, response.interval)
     measured = response.value * axis.x[:, None, None] ** np.array(delays)
     source = response._source
 

@@ -90,6 +90,8 @@ class StateSpace(BuiltInStructure):
                 )
 
     def _delays(self, inputs: int) -> list[list[int]]:
+        if isinstance(self.delay, float):
+            raise ValueError(f"delay is {self.delay}, but counts whole samples. For a time, use jkf.TransferFunction.")
         return choices_by_input("delay", self.delay, inputs, DELAY)
 
     def _orders(self) -> list[int]:
@@ -217,8 +219,10 @@ class StateSpace(BuiltInStructure):
         errors = selection.found.point
         remarks = self._remarks_on_order(selection.order, selection.supported)
         remarks += self._check_record(selection, orders, data)
-        slow = _remarks_on_modes(selection.search, errors, data)
-        remarks += checks.against_arx(fit.model, data, slow, _OTHER_MODELS)
+        remarks += checks.trends(fit.model, data, data.filled) or (
+            *_remarks_on_modes(selection.search, errors, data),
+            *checks.against_arx(fit.model, data, _OTHER_MODELS),
+        )
         if np.linalg.eigvalsh(errors.R)[0] < 100 * LEAST_VARIANCE:
             remarks += (checks.EXACT + _NO_SET_POINT if self.feedthrough and data.inputs else checks.EXACT,)
         if errors.barrier > ACTIVE_BARRIER:  # The remark on the pole at its limit already explains an uncertain gain.

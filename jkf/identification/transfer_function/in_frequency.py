@@ -93,10 +93,9 @@ class InFrequency(Problem):
     def proposals(self, orders: PathOrders, delay: float) -> Iterator[Complex[np.ndarray, " n"]]:
         if len(self.s) <= orders.poles:
             return
-        s = self.s / self.fastest
-        factor = np.exp(self.s * (delay + (self.interval or 0) / 2)) * s**orders.integrator
+        axis = Axis.of(self.s.imag / self.fastest, None)
+        factor = np.exp(self.s * (delay + (self.interval or 0) / 2)) * axis.x**orders.integrator
         weights = self.weights.values / np.abs(factor)
-        axis = Axis(s, discrete=False)
         value = (self.value * factor)[:, None]
         yield self.fastest * common_poles(axis, value, weights[:, None], orders.poles, direct=True, stable=True)
 

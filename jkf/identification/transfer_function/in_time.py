@@ -30,6 +30,7 @@ class InTime(Problem):
     """The unit of time is `interval`, that of the grid of the tests.
 
     Attributes:
+        balanced: whether an integrator stands still at the first input.
         trends: what each record adds to the output on its own.
         whitening: a polynomial in `q⁻¹`, by which the errors are filtered.
     """
@@ -37,6 +38,7 @@ class InTime(Problem):
     tests: list[GriddedRecord]
     interval: float
     at_rest: bool
+    balanced: bool
     integrating: bool
     trends: Trends
     whitening: tuple[float, ...] = (1.0,)
@@ -80,10 +82,10 @@ class InTime(Problem):
         return columns
 
     def _constant_response(self, t: np.ndarray) -> Float[np.ndarray, " T"]:
-        """The shape of the output under constant inputs. An integrator that begins at rest stands still."""
+        """The shape of the output under constant inputs."""
         if not self.integrating:
             return np.ones_like(t)
-        return np.zeros_like(t) if self.at_rest else t * self.interval
+        return np.zeros_like(t) if self.balanced else t * self.interval
 
     def _response(self, path: Path, change: np.ndarray, t: np.ndarray) -> Float[np.ndarray, "T z+1"]:
         """Of `sᵏ / A(s)` at any times, exactly, to an input that is held between the points of the grid."""

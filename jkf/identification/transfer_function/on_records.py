@@ -35,6 +35,7 @@ from jkf.runtime.data.record import Record, elapsed
 from jkf.runtime.progress import progress_bar
 
 _LONG = 3000  # intervals in all records, beyond which the search looks at a part of them, and at a coarser grid
+_LEAST_VARIANCE = 1e-9  # of an output's. Less noise would cost the filter its digits beside the initial state's.
 _WHITENING_LAGS = 8
 _MIN_IMPROVEMENT = 1e-4  # of log-likelihood, which ten steps must gain
 _OTHER_MODELS = "Try more poles or zeros, integrator=True, or jkf.StateSpace()."
@@ -65,6 +66,7 @@ class OnRecords:
     def __post_init__(self) -> None:
         self.interval = grid_interval(self.data)
         self.at_rest = self.before is not None or self.data.rows_at_rest is not None
+        self.balanced = self.before is not None or not self.data.shows_balance
 
     def fit(self, criterion: Criterion, options: Options) -> Fit:
         whiten = self.noise > 0 and criterion.kind != "simulation"
@@ -86,7 +88,7 @@ class OnRecords:
         tests = [test._replace(y=test.y - y, first=test.first - u) for test in tests]
         integrating = any(options[0].integrator for options in self.choices[output])
         trends = data.trends._replace(integrated=integrating)
-        return InTime(tests, interval, self.at_rest, integrating, trends)
+        return InTime(tests, interval, self.at_rest, self.balanced, integrating, trends)
 
     def _search(self, output: int, whiten: bool, bar: Any) -> _Output:
         choices = self.choices[output]
@@ -124,7 +126,7 @@ class OnRecords:
 
     def _noises(self, outputs: list[_Output]) -> dict[str, Any]:
         """The constraints of `variance`, and of the ARMA noise's `c` and `d`."""
-        floors = 1e-16 * self.data.scales[self.data.inputs :] ** 2
+        floors = _LEAST_VARIANCE * self.data.scales[self.data.inputs :] ** 2
         if not self.noise:
             return {"variance": Positive(by_output(np.maximum([output.variance for output in outputs], floors)))}
         c, d, variances = [], [], []
@@ -139,6 +141,10 @@ class OnRecords:
         variance = Positive(by_output(np.maximum(variances, floors)))
         return {"variance": variance, "c": c if several else c[0], "d": d if several else d[0]}
 
+    def _is_exact(self, outputs: list[_Output]) -> bool:
+        variances = np.array([output.variance for output in outputs])
+        return bool((variances < _LEAST_VARIANCE * self.data.scales[self.data.inputs :] ** 2).all())
+
     # The fit
 
     def _form(self, outputs: list[_Output]) -> TransferFunctionForm:
@@ -149,7 +155,7 @@ class OnRecords:
         return TransferFunctionForm(
             shapes=tuple(tuple(guess.shape for guess in output.guesses) for output in outputs),
             before=self.before,
-            balance=self._resting_inputs() if self.at_rest else data.means[: data.inputs],
+            balance=self._resting_inputs() if self.balanced else data.means[: data.inputs],
             initial_std=data.input_ranges if self.before is None else np.zeros(data.inputs),
             unknown_input_time=lead if self.before is None and lead.any() else None,
             memory=memory_for(delays.max(), self.interval),
@@ -169,7 +175,7 @@ class OnRecords:
         params = {}
         if not integrates.all():
             params["offset"] = free_where(~integrates, offsets_of(guesses, u, y + constants), y_scales)
-        if integrates.any() and not self.at_rest:
+        if integrates.any() and not self.balanced:
             gains = np.where(integrates, (form.first_integrators * gains_of(guesses)).sum(1), np.inf)
             balances = form.first_integrators @ u - constants / gains
             params["balance"] = free_where(integrates, balances, form.first_integrators @ u_scales)
@@ -180,7 +186,9 @@ class OnRecords:
         form = self._form(outputs)
         params = constraints_of([output.guesses for output in outputs], self.interval / 20)
         params |= self._levels(outputs, form) | noises
-        if criterion.kind in SQUARED:
+        if self._is_exact(outputs):
+            params |= {name: _fixed(constraint) for name, constraint in noises.items()}
+        elif criterion.kind in SQUARED:
             held = noises if criterion.kind == "simulation" else {"variance": noises["variance"]}
             options = options._replace(noise=held)
             params |= {name: _fixed(constraint) for name, constraint in held.items()}
@@ -206,12 +214,13 @@ class OnRecords:
         poles = np.concatenate([guess.path.poles for output in outputs for guess in output.guesses])
         slowest = np.max(-1 / poles.real, initial=0)
         duration = sum(elapsed(record)[-1] for record in data.records)
-        slow = checks.slow_mode(slowest, duration, "pass integrator=True if the plant integrates")
-        series = on_even_grid(data, self.interval, self.before)
-        return (
-            *checks.feedback(data, noise_model=self.noise > 0 and fit.objective != "simulation"),
-            *checks.against_baseline(data, series, percent, slow, _OTHER_MODELS),
+        recorded = on_even_grid(data, self.interval, self.before, lead_in=False)
+        symptoms = checks.trends(fit.model, data, recorded, self.interval, self.before) or (
+            *checks.against_baseline(data, on_even_grid(data, self.interval, self.before), percent, _OTHER_MODELS),
+            *checks.slow_mode(slowest, duration, "pass integrator=True if the plant integrates"),
         )
+        exact = (checks.EXACT,) if self._is_exact(outputs) else ()
+        return checks.feedback(data, noise_model=self.noise > 0 and fit.objective != "simulation") + symptoms + exact
 
 
 def _fixed(constraint: Any) -> Any:

@@ -191,7 +191,8 @@ def check_definite(name: str, cov: Array, reason: str) -> None:
 def whole(name: str, value: Any, least: int) -> int:
     """A Python integer that sets a shape or a count."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, known before tracing, but is {value!r}.")
+        known = ", known before tracing" if isinstance(value, jax.Array) else ""
+        raise ValueError(f"{name} must be a whole number of at least {least}{known}, but is {value!r}.")
     return int(value)
 
 
