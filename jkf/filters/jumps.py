@@ -60,6 +60,8 @@ def _jumps(
     model = filter.model.allow_differences()
     k = first + jnp.arange(len(record))
     samples = record.samples(entries(model, k))._replace(t=k if record.t is None else record.t)
+    if model.blank_history() is not None:  # A model with a dead time reads the inputs that have arrived.
+        samples = model.scheduled(samples, first, None, 0)[0]
 
     def measure(x: Array, sample: Sample) -> Affine:
         return jax.tree.map(lambda part: jnp.where(jnp.isnan(sample.y).all(), 0, part), model.measure(x, sample))

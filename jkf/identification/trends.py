@@ -7,10 +7,11 @@ import numpy as np
 
 from jkf.filters import driver
 from jkf.filters.functions import as_filter
-from jkf.fitting.constraints import Fixed, Positive
+from jkf.fitting.constraints import Constraint, Fixed, Positive
 from jkf.fitting.criterion import Criterion
 from jkf.fitting.fit import Options
 from jkf.fitting.result import Fit
+from jkf.fitting.space import Space
 from jkf.fitting.summary import Table, parameter_table
 from jkf.identification.amendments import amended
 from jkf.identification.data.records import Data
@@ -47,7 +48,8 @@ class TrendForm(NamedTuple):
 
 
 def value_of(parameter: Any) -> np.ndarray:
-    return np.asarray(getattr(parameter, "value", parameter), float)  # A plain number is a free parameter.
+    """The initial guess in a constraint, or the plain number."""
+    return np.asarray(parameter.value if isinstance(parameter, Constraint) else parameter, float)
 
 
 def with_trends(
@@ -60,7 +62,7 @@ def with_trends(
     if "balance" in params:
         params["balance"] = Fixed(value_of(params["balance"]))
     if data.nuisance.drift:
-        timed = form(jax.tree.map(value_of, params, is_leaf=lambda node: hasattr(node, "value"))).continuous
+        timed = form(Space(params).start()).continuous
         duration = sum(elapsed(record)[-1] if timed else len(record) for record in data.records)
         wander = Positive(np.squeeze(_WANDER * data.scales[data.inputs :] ** 2 / duration))
         params["wander"] = Fixed(wander.value) if criterion.kind in SQUARED else wander
@@ -72,9 +74,8 @@ def with_trends(
 def without_idle_wander(fit: Fit, data: Data) -> Fit:
     """A drift that is a straight line puts `wander` on its bound of zero, which calls for no warning."""
     uncertainty: Any = jax.device_get(fit._uncertainty)
-    idle = np.array([name.startswith("wander") for name in fit.names]) & (
-        uncertainty.on_bound | uncertainty.unidentified
-    )
+    is_wander = np.array([name.startswith("wander") for name in fit.names])
+    idle = is_wander & (uncertainty.on_bound | uncertainty.unidentified)
     cleared = uncertainty._replace(on_bound=uncertainty.on_bound & ~idle, unidentified=uncertainty.unidentified & ~idle)
     return amended(fit, data, _uncertainty=on_device(cleared), _fixed=tuple((idle | fit._fixed).tolist()))
 

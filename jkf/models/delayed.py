@@ -247,7 +247,11 @@ class DelayedModel(ContinuousLinearModel):
     def measure(self, x: Float[Array, " n"], sample: Sample) -> Affine:
         output = super().measure(x, Sample(None))
         D: Any = self.D
-        return output._replace(mean=output.mean + (D * _entry(sample, "arrived").reshape(D.shape)).sum(1))
+        mean = output.mean + (D * _entry(sample, "arrived").reshape(D.shape)).sum(1)
+        if self.unseen is None:
+            return output._replace(mean=mean)
+        unknown = (D**2 * _entry(sample, "unseen").reshape(D.shape)).sum(1)
+        return Affine(mean, output.matrix, output.noise + (unknown if output.noise.ndim == 1 else jnp.diag(unknown)))
 
     def drift(self, x: Float[Array, " n"], sample: Sample) -> Affine:
         raise TypeError("model has a dead time, which the Kalman-Bucy filter cannot follow. Use KalmanFilter.")

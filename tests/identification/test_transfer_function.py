@@ -226,6 +226,28 @@ def test_a_long_record_shows_a_quick_plant_and_a_slow_one(lag):
     np.testing.assert_allclose([fit.params["denominator"][1], fit.params["delay"]], [1 / lag, lag / 2], rtol=0.01)
 
 
+def test_a_mirrored_zero_with_another_dead_time_widens_the_errors():
+    # These differ by the factor (1 − 0.02 s) / (1 + 0.02 s) exp(0.04 s), which is one to within the errors.
+    f = np.geomspace(0.01, 1, 40)
+    s = 2j * np.pi * f
+    value = (1 + 0.02 * s) * np.exp(-0.5 * s) / (s**2 + s + 1)
+    fit = jkf.identify(jkf.TransferFunction(2, 1), jkf.FrequencyData(f, value, 0.001 * np.abs(value)))
+    assert "with a dead time of 0.46, fit about as well" in " ".join(repr(fit).split())
+    assert 0.04 / 2 < fit.stderr["delay"] < 0.041
+
+
+@pytest.mark.slow
+def test_a_spare_pole_is_named_and_a_direct_term_survives_unknown_earlier_inputs():
+    rng = np.random.default_rng(6)
+    t = np.arange(500.0)
+    u = binary(rng, 500, 3)
+    y = held_response([2, 0.2], [1, 0.2], 12, u, t) + 0.01 * rng.normal(size=500)
+    fit = jkf.identify(jkf.TransferFunction(1, 1, delay=12.0), y[100:], u[100:])
+    assert fit.params["variance"] == pytest.approx(1e-4, rel=0.2)
+    with pytest.warns(UserWarning, match="more poles than the data support: 1 explain"):
+        jkf.identify(jkf.TransferFunction(2, 1, delay=12.0), y[100:], u[100:])
+
+
 @given(st.integers(0, 10_000))
 def test_the_sampled_response_of_a_path_is_that_of_van_loans_exponential(seed):
     plant = random_plant(np.random.default_rng(seed))

@@ -192,7 +192,6 @@ class Refinement:
             warn(f"The fit has {fit.message}.", ConvergenceWarning)
         for remark in fit._remarks:
             warn(f"In this fit, {remark}")
-        _attach_response(fit, response)
         return fit
 
     def _misfit(self, errors: Complex[np.ndarray, "F p m"]) -> float:
@@ -245,6 +244,7 @@ class Solved(NamedTuple):
     descent: Descent
     form: Form
     candidates: Any = ()  # for `Fit.candidates`
+    finish: Callable[[Fit], Fit] = lambda fit: fit
 
     @property
     def parameters(self) -> int:
@@ -261,4 +261,6 @@ class Solved(NamedTuple):
 
 def fit_with_best_weights(response: FrequencyData, solve: Callable[[Weights], Solved], options: Options) -> Fit:
     best = min(map(solve, weights_for(response)), key=lambda solved: solved.bic)
-    return best.refinement.as_fit(best.descent, best.form, best.candidates, response, options)
+    fit = best.finish(best.refinement.as_fit(best.descent, best.form, best.candidates, response, options))
+    _attach_response(fit, response)
+    return fit

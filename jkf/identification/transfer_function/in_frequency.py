@@ -13,6 +13,7 @@ from jkf.identification.frequency.data import FrequencyData
 from jkf.identification.frequency.fit import Refinement, Solved, Weights, check_enough, fit_with_best_weights
 from jkf.identification.frequency.vector_fitting import Axis, common_poles
 from jkf.identification.regression import as_real, solve_scaled
+from jkf.identification.transfer_function.doubts import Rival, widened
 from jkf.identification.transfer_function.form import TransferFunctionForm
 from jkf.identification.transfer_function.parameters import Guess, by_output, candidates_of, constraints_of, offsets_of
 from jkf.identification.transfer_function.paths import Path, PathOrders, step_response_of_modes
@@ -73,6 +74,9 @@ class InFrequency(Problem):
             return 2 * self.weights.cost(self.regress(paths[0])[1])
         except np.linalg.LinAlgError:
             return np.inf
+
+    def numerator(self, paths: Paths, j: int) -> Float[np.ndarray, " z+1"]:
+        return self.regress(paths[0])[0]
 
     def scanner(self, paths: Paths, j: int) -> Scan:
         s, value, weights = (part[self.scanned] for part in (self.s, self.value, self.weights.values))
@@ -151,16 +155,22 @@ def fit_response(choices: list[list[list[PathOrders]]], response: FrequencyData,
 
     def solve(weights: Weights) -> Solved:
         guesses: list[list[Guess]] = [[] for _ in choices]
+        rivals = []
         for i, j in np.ndindex(response.value.shape[1:]):
             problem = InFrequency(response, weights, i, j)
             search = Search(problem, bar)
             path = search.best([[orders for orders in choices[i][j] if orders.parameters <= problem.observations]])[0]
             guesses[i].append(Guess(path, problem.regress(path)[0]))
+            for other, excess in search.rivals({0: path}, 0):
+                rivals.append(Rival(i, j, Guess(other, problem.regress(other)[0]), excess))
         constraints = constraints_of(guesses, 1e-3 / response.frequencies[-1]) | _offset_and_noise(guesses, response)
         model = _Response(guesses, 2j * np.pi * response.frequencies, response.interval)
         refinement = Refinement(model, constraints, response.value, weights)
         candidates = candidates_of(search.tried) if len(smallest) == 1 else ()
-        return Solved(refinement, refinement.run(options.max_steps, bar), _form(guesses, response), candidates)
+        descent = refinement.run(options.max_steps, bar)
+        return Solved(
+            refinement, descent, _form(guesses, response), candidates, lambda fit: widened(fit, guesses, rivals)
+        )
 
     with progress_bar(options.progress, "identify", " guesses") as bar:
         return fit_with_best_weights(response, solve, options)

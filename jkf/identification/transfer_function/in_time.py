@@ -162,6 +162,9 @@ class InTime(Problem):
         except np.linalg.LinAlgError:
             return np.inf
 
+    def numerator(self, paths: Paths, j: int) -> Float[np.ndarray, " z+1"]:
+        return self.best_regression(paths)[1].numerators[j]
+
     def scanner(self, paths: Paths, j: int) -> Scan:
         """At each dead time, a regression on the responses `X` explains `bᵀ G⁻¹ b`, with `b = Xᵀ y` and `G = Xᵀ X`."""
         numerators = self.best_regression(paths)[1].numerators if paths else {}

@@ -16,6 +16,7 @@ from jkf.identification.data.grid import GriddedRecord, grid_interval, on_even_g
 from jkf.identification.data.records import Data, without_first
 from jkf.identification.final_fit import fit_plant
 from jkf.identification.polynomial.screening import Screening
+from jkf.identification.transfer_function.doubts import Rival, remark_on_spare_pole, widened
 from jkf.identification.transfer_function.form import TransferFunctionForm
 from jkf.identification.transfer_function.in_time import InTime
 from jkf.identification.transfer_function.parameters import (
@@ -36,6 +37,7 @@ from jkf.runtime.progress import progress_bar
 
 _LONG = 3000  # intervals in all records, beyond which the search looks at a part of them, and at a coarser grid
 _LEAST_VARIANCE = 1e-9  # of an output's. Less noise would cost the filter its digits beside the initial state's.
+_STEPS_ON_ALL = 30  # after such a search
 _WHITENING_LAGS = 8
 _MIN_IMPROVEMENT = 1e-4  # of log-likelihood, which ten steps must gain
 _OTHER_MODELS = "Try more poles or zeros, integrator=True, or jkf.StateSpace()."
@@ -48,6 +50,8 @@ class _Output(NamedTuple):
     constant: float  # as in a `Regression`, for inputs and an output without their means
     errors: list[np.ndarray]
     tried: dict[PathOrders, float]
+    rivals: list[Rival]
+    spare: list[int]  # the inputs whose paths have a pole too many
 
     @property
     def variance(self) -> float:
@@ -74,6 +78,8 @@ class OnRecords:
             outputs = [self._search(i, whiten, bar) for i in range(self.data.outputs)]
             noises = self._noises(outputs)
         fit = self._fit_from(outputs, noises, criterion._replace(weights=self.data.weights), options)
+        rivals = [rival for output in outputs for rival in output.rivals]
+        fit = amended(widened(fit, [output.guesses for output in outputs], rivals), self.data)
         if self.data.inputs * self.data.outputs == 1:
             fit = amended(fit, self.data, _candidates=candidates_of(outputs[0].tried))
         return with_remarks(fit, self.data, self._check_fit(fit, outputs))
@@ -93,25 +99,31 @@ class OnRecords:
     def _search(self, output: int, whiten: bool, bar: Any) -> _Output:
         choices = self.choices[output]
         plain = problem = self._problem(output, self.interval)
-        paths, tried = self._best_paths(output, problem, None, bar)
+        paths, search = self._best_paths(output, problem, None, bar)
         lags = min(_WHITENING_LAGS + self.noise, problem.observations // (10 * len(problem.tests)))
         if whiten and lags:
             # The first errors hold the faults of the first search too, which may be large under feedback.
             for _ in range(2):
                 problem = problem.with_whitening_for(paths, lags)
-                paths, tried = self._best_paths(output, problem, paths, bar)
+                paths, search = self._best_paths(output, problem, paths, bar)
         regression = problem.best_regression(paths)[1]
         errors = regression.errors if problem is plain else plain.errors_with(problem, paths)
         guesses = [Guess(paths[j], regression.numerators[j]) for j in range(len(choices))]
-        return _Output(guesses, regression.constant, errors, tried)
+        rivals = [
+            Rival(output, j, Guess(other, problem.numerator(paths | {j: other}, j)), excess)
+            for j in paths
+            for other, excess in search.rivals(paths, j)
+        ]
+        spare = [j for j in paths if len(choices[j]) == 1 and search.has_spare_pole(paths, j)]
+        return _Output(guesses, regression.constant, errors, search.tried, rivals, spare)
 
-    def _best_paths(self, output: int, problem: InTime, paths: Paths | None, bar: Any) -> tuple[Paths, Any]:
-        """The paths, and the BIC of the orders that were tried."""
+    def _best_paths(self, output: int, problem: InTime, paths: Paths | None, bar: Any) -> tuple[Paths, Search]:
+        """The paths, and the search, which knows what else was tried."""
         choices = self.choices[output]
         search = Search(problem, bar)
         length = sum(test.change.shape[1] for test in problem.tests)
         if length <= _LONG:
-            return search.best(choices, paths), search.tried
+            return search.best(choices, paths), search
         # A quick plant shows in the first samples, and a slow one on a coarse grid.
         smaller = [self._problem(output, self.interval * -(-length // _LONG))]
         smaller[0] = dataclasses.replace(smaller[0], tests=list(map(_one_for_each_interval, smaller[0].tests)))
@@ -121,7 +133,9 @@ class OnRecords:
         found = []
         for each in smaller:
             quick = Search(each, bar)
-            found.append((search.refine(quick.best(choices, paths), list(range(len(choices))), 30), quick.tried))
+            rough = quick.best(choices, paths)
+            quick.problem = problem
+            found.append((quick.refine(rough, list(rough), _STEPS_ON_ALL), quick))
         return min(found, key=lambda pair: search.bic(pair[0]))
 
     def _noises(self, outputs: list[_Output]) -> dict[str, Any]:
@@ -219,6 +233,10 @@ class OnRecords:
             *checks.against_baseline(data, on_even_grid(data, self.interval, self.before), percent, _OTHER_MODELS),
             *checks.slow_mode(slowest, duration, "pass integrator=True if the plant integrates"),
         )
+        for i, output in enumerate(outputs):
+            for j in output.spare:
+                name = f" from {data.name(j)} to {data.name(data.inputs + i)}" if data.inputs * data.outputs > 1 else ""
+                symptoms += (remark_on_spare_pole(name, output.guesses[j].path.orders.poles),)
         exact = (checks.EXACT,) if self._is_exact(outputs) else ()
         return checks.feedback(data, noise_model=self.noise > 0 and fit.objective != "simulation") + symptoms + exact
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 _APART = 1e-7  # of a damping ratio from one, so that the partial fractions stay finite
+_BROAD = 0.2  # the damping of a resonance that is too wide to fit a peak of the noise
 _INTEGRATOR = -1e-30  # its pole, for which the same formulas then hold
 
 
@@ -38,6 +39,12 @@ class Path(NamedTuple):
     def denominator(self) -> Float[np.ndarray, " n+1"]:
         """Without the integrator."""
         return np.atleast_1d(np.poly(self.poles)).real
+
+    @property
+    def sharpness(self) -> float:
+        """The deviance that its resonances could gain by chance. The narrower one is, the more places it can try."""
+        pairs = self.poles[self.poles.imag > 0]
+        return float(2 * np.log(_BROAD * np.abs(pairs) / -pairs.real).clip(0).sum())
 
     def fractions(self) -> tuple[Complex[np.ndarray, " n"], Complex[np.ndarray, "n z+1"], Float[np.ndarray, " z+1"]]:
         """All poles, and the residues and direct terms of `sᵏ / A(s)` for `k` from the number of zeros down to zero."""

@@ -29,13 +29,16 @@ Scan = Callable[[Path], Float[np.ndarray, " delays"]]
 _REAL_POLES = 12  # in the grid
 _FREQUENCIES = 18
 _DAMPINGS = (0.12, 0.55)
-_KEPT = 3  # paths of each order
+_KEPT = 4  # paths of each order
 _EXTENDED = 2  # of those, to the next orders
 _REFINED = 6
 _TRIAL_STEPS = 12
 _FINAL_STEPS = 60
 _MOST_SWEEPS = 3
 _DISTINCT = 1.0  # of deviance
+_AS_WELL = 6.0  # of deviance: another minimum that the data cannot rule out
+_SPARE = 4.0  # of deviance: a pole that gains less is not needed
+_HOPELESS = 100.0  # of deviance: more than a further refinement wins back
 _BEYOND = 100  # times the frequencies that the data cover: how far outside them a pole may lie
 
 
@@ -61,6 +64,10 @@ class Problem(abc.ABC):
     def deviance(self, paths: Paths) -> float:
         """Minus twice the log-likelihood, up to a constant."""
 
+    @abc.abstractmethod
+    def numerator(self, paths: Paths, j: int) -> Float[np.ndarray, " z+1"]:
+        """The best one for the path from input `j`."""
+
     def deviances(self, rivals: list[Paths]) -> list[float]:
         """To rank several minima by."""
         return list(map(self.deviance, rivals))
@@ -79,12 +86,20 @@ class Problem(abc.ABC):
 
 
 class Search:
-    """`tried` holds the BIC of each order of the path that was searched last."""
+    """The search in one problem.
+
+    Attributes:
+        tried: the BIC of each order of the path that was searched last.
+        others: by input, the next best minima of the chosen orders.
+        smaller: by input, the best path with one pole less, if there can be one.
+    """
 
     def __init__(self, problem: Problem, bar: Any):
         self.problem = problem
         self.bar = bar
         self.tried: dict[PathOrders, float] = {}
+        self.others: dict[int, list[Path]] = {}
+        self.smaller: dict[int, Path] = {}
 
     def best(self, choices: list[list[PathOrders]], paths: Paths | None = None) -> Paths:
         """`choices` holds the orders to try for each input. `paths` are those of an earlier search, to improve on."""
@@ -101,7 +116,8 @@ class Search:
 
     def bic(self, paths: Paths) -> float:
         parameters = sum(path.orders.parameters for path in paths.values())
-        return self.problem.deviance(paths) + parameters * np.log(self.problem.observations)
+        by_chance = sum(path.sharpness for path in paths.values())
+        return self.problem.deviance(paths) + by_chance + parameters * np.log(self.problem.observations)
 
     def _best_path(self, options: list[PathOrders], paths: Paths, j: int) -> Path:
         scan = self.problem.scanner(paths, j)
@@ -112,7 +128,29 @@ class Search:
                 if lowered not in found:
                     found[lowered] = self._of_orders(lowered, found, scan, paths, j)
         self.tried = {orders: self.bic(paths | {j: found[orders][0]}) for orders in options}
-        return found[min(options, key=lambda orders: self.tried[orders])][0]
+        chosen = min(options, key=lambda orders: self.tried[orders])
+        best, *self.others[j] = found[chosen]
+        self.smaller.pop(j, None)
+        if chosen.poles + chosen.integrator > 1:
+            self.smaller[j] = found[chosen.lowered(chosen.poles - 1)][0]
+        return best
+
+    def excess(self, paths: Paths, j: int, other: Path) -> float:
+        """By how much the deviance rises with another path from input `j`."""
+        own, changed = self.problem.deviances([paths, paths | {j: other}])
+        return changed - own
+
+    def rivals(self, paths: Paths, j: int) -> list[tuple[Path, float]]:
+        """The other minima that fit about as well as the path from input `j`, each with its `excess`."""
+        close = [other for other in self.others[j] if self.excess(paths, j, other) < _HOPELESS]
+        refined = [self.refine(paths | {j: other}, [j], _TRIAL_STEPS)[j] for other in close]
+        pairs = [(other, self.excess(paths, j, other)) for other in refined]
+        return [(other, excess) for other, excess in pairs if excess + other.sharpness - paths[j].sharpness < _AS_WELL]
+
+    def has_spare_pole(self, paths: Paths, j: int) -> bool:
+        if j not in self.smaller or not self.excess(paths, j, self.smaller[j]) < _HOPELESS:
+            return False
+        return self.excess(paths, j, self.refine(paths | {j: self.smaller[j]}, [j], _TRIAL_STEPS)[j]) < _SPARE
 
     def _of_orders(
         self, orders: PathOrders, found: dict[PathOrders, list[Path]], scan: Scan, paths: Paths, j: int
@@ -123,7 +161,9 @@ class Search:
             return self.problem.deviance(paths | {j: path})
 
         def distinct(found: list[Path]) -> list[Path]:
-            return _distinct(found, self.problem.deviances([paths | {j: path} for path in found]))
+            deviances = self.problem.deviances([paths | {j: path} for path in found])
+            scores = [deviance + path.sharpness for deviance, path in zip(deviances, found, strict=True)]
+            return _distinct(found, scores, self.problem.delays[1])
 
         def refined(guesses: list[Path], steps: int) -> list[Path]:
             return [self.refine(paths | {j: guess}, [j], steps)[j] for guess in guesses]
@@ -140,7 +180,7 @@ class Search:
         others = sorted((path for family in guesses for path in family[1:]), key=deviance)
         trials = refined(leaders + others[: _REFINED // 2] + self._with_lags_for_delay(orders, found), _TRIAL_STEPS)
         best = refined(distinct(trials), _FINAL_STEPS)
-        moved = refined(self._with_other_delays(distinct(best)[0], scan), _TRIAL_STEPS)
+        moved = refined(self._with_other_delays(paths | {j: distinct(best)[0]}, j, scan), _TRIAL_STEPS)
         best = distinct(best + moved)
         return refined(best[:1], _FINAL_STEPS) + best[1:]
 
@@ -190,13 +230,19 @@ class Search:
             guesses.append(Path(orders, np.append(smaller.poles, -1 / lag), (1 - share) * smaller.delay))
         return guesses
 
-    def _with_other_delays(self, path: Path, scan: Scan) -> list[Path]:
+    def _with_other_delays(self, paths: Paths, j: int, scan: Scan) -> list[Path]:
         """A zero can mimic a dead time, and the cost has a kink at each whole sample, so neighbours are minima too."""
+        path = paths[j]
         if path.orders.delay is not None:
             return []
         step = self.problem.delays[1]
         quickest = 1 / np.abs(path.poles).max(initial=self.problem.slowest)
-        shifts = [-step, step] + [-quickest, quickest, 3 * quickest] * (path.orders.zeros > 0)
+        shifts = [-step, step]
+        if path.orders.zeros:
+            # Mirroring a zero turns the phase as a dead time of twice its time constant does.
+            zeros = np.roots(np.nan_to_num(self.problem.numerator(paths, j)))
+            mirrored = [2 * (1 + (zero.imag > 0)) * (1 / zero).real for zero in zeros if zero and zero.imag >= 0]
+            shifts += [-quickest, quickest, 3 * quickest, *sorted(mirrored, key=abs)[:2]]
         near = [path._replace(delay=max(path.delay + shift, 0)) for shift in shifts]
         return near + [other for _, other in self._with_delays(path, scan, 3) if abs(other.delay - path.delay) > step]
 
@@ -247,10 +293,10 @@ def highest_peaks(values: Float[np.ndarray, " k"], count: int) -> np.ndarray:
     return peaks[np.argsort(-values[peaks])[:count]]
 
 
-def _distinct(paths: list[Path], deviances: list[float]) -> list[Path]:
-    """The best few that are not the same minimum."""
+def _distinct(paths: list[Path], deviances: list[float], step: float) -> list[Path]:
+    """The best few that are not the same minimum: they differ in deviance, or by a `step` or so in dead time."""
     kept: list[tuple[float, Path]] = []
     for value, path in sorted(zip(deviances, paths, strict=True), key=lambda pair: pair[0]):
-        if not kept or value > kept[-1][0] + _DISTINCT:
+        if all(value > known + _DISTINCT or abs(path.delay - other.delay) > step / 2 for known, other in kept):
             kept.append((value, path))
     return [path for _, path in kept[:_KEPT]]
