@@ -1,3 +1,5 @@
+import re
+
 import control
 import jax
 import numpy as np
@@ -232,7 +234,8 @@ def test_a_mirrored_zero_with_another_dead_time_widens_the_errors():
     s = 2j * np.pi * f
     value = (1 + 0.02 * s) * np.exp(-0.5 * s) / (s**2 + s + 1)
     fit = jkf.identify(jkf.TransferFunction(2, 1), jkf.FrequencyData(f, value, 0.001 * np.abs(value)))
-    assert "with a dead time of 0.46, fit about as well" in " ".join(repr(fit).split())
+    other = re.search(r"with a dead time of ([\d.]+), fit about as well", " ".join(repr(fit).split()))
+    assert float(other[1]) == pytest.approx(0.46, abs=0.002)
     assert 0.04 / 2 < fit.stderr["delay"] < 0.041
 
 
@@ -245,7 +248,7 @@ def test_a_spare_pole_is_named_and_a_direct_term_survives_unknown_earlier_inputs
     fit = jkf.identify(jkf.TransferFunction(1, 1, delay=12.0), y[100:], u[100:])
     assert fit.params["variance"] == pytest.approx(1e-4, rel=0.2)
     with pytest.warns(UserWarning, match="more poles than the data support: 1 explain"):
-        jkf.identify(jkf.TransferFunction(2, 1, delay=12.0), y[100:], u[100:])
+        jkf.identify(jkf.TransferFunction(2, 2, delay=12.0), y[100:], u[100:])
 
 
 @given(st.integers(0, 10_000))

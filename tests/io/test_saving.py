@@ -129,6 +129,27 @@ def test_the_sample_fits_of_version_4_open_without_a_build_and_save_alike(name, 
     assert new == old | {"version": 5}
 
 
+@pytest.mark.parametrize("name", ["transfer_function", "blocks", "response"])
+def test_the_sample_fits_of_version_5_open_without_a_build_and_save_alike(name, tmp_path):
+    sample = FORMATS / f"fit_5_{name}.json"
+    fit = jkf.load_fit(sample)
+    jkf.save_fit(fit, tmp_path / "fit.json")
+    assert json.loads((tmp_path / "fit.json").read_text()) == json.loads(sample.read_text())
+    assert fit.model.inputs == 1
+
+
+@pytest.mark.slow
+def test_the_sample_state_of_version_5_resumes_a_transfer_function_with_a_drift():
+    fit = jkf.load_fit(FORMATS / "fit_5_transfer_function.json")
+    rig = jkf.read_table(FORMATS.parents[2] / "notebooks/rig.csv")[:200]
+    whole = jkf.filter(fit, rig.position, rig.voltage, rig.time)
+    close(whole.log_likelihood, fit.log_likelihood, 1e-7)
+    state = jkf.load_state(FORMATS / "state_5_transfer_function.json")
+    close(
+        jkf.KalmanFilter(fit).run(rig.position[100:], rig.voltage[100:], rig.time[100:], state).mean, whole.mean[100:]
+    )
+
+
 def test_the_path_of_a_fit_is_saved_and_is_none_in_older_files(tmp_path):
     fit = jkf.load_fit(FORMATS / "fit_2.json")
     assert fit.path is None

@@ -62,6 +62,6 @@ def _entries(space: Any, guesses: list[list[Guess]]) -> np.ndarray:
 
 def remark_on_spare_pole(path: str, poles: int) -> str:
     return (
-        f"the transfer function{path} has more poles than the data support: {poles - 1} explain them as well. Its "
-        "single poles and zeros then mean little. Lower poles, or give a range."
+        f"the transfer function{path} has more poles than the data support: {poles - 1} explain them as well by BIC. "
+        "Its single poles and zeros then mean little. Lower poles, or give a range."
     )

@@ -37,7 +37,6 @@ _FINAL_STEPS = 60
 _MOST_SWEEPS = 3
 _DISTINCT = 1.0  # of deviance
 _AS_WELL = 6.0  # of deviance: another minimum that the data cannot rule out
-_SPARE = 4.0  # of deviance: a pole that gains less is not needed
 _HOPELESS = 100.0  # of deviance: more than a further refinement wins back
 _BEYOND = 100  # times the frequencies that the data cover: how far outside them a pole may lie
 
@@ -148,9 +147,12 @@ class Search:
         return [(other, excess) for other, excess in pairs if excess + other.sharpness - paths[j].sharpness < _AS_WELL]
 
     def has_spare_pole(self, paths: Paths, j: int) -> bool:
+        """Whether BIC prefers the path from input `j` with one pole less."""
         if j not in self.smaller or not self.excess(paths, j, self.smaller[j]) < _HOPELESS:
             return False
-        return self.excess(paths, j, self.refine(paths | {j: self.smaller[j]}, [j], _TRIAL_STEPS)[j]) < _SPARE
+        smaller = self.refine(paths | {j: self.smaller[j]}, [j], _TRIAL_STEPS)[j]
+        saved = paths[j].orders.parameters - smaller.orders.parameters
+        return self.excess(paths, j, smaller) < saved * np.log(self.problem.observations)
 
     def _of_orders(
         self, orders: PathOrders, found: dict[PathOrders, list[Path]], scan: Scan, paths: Paths, j: int
