@@ -58,7 +58,7 @@ def with_trends(
     """The parameters with their levels held, and with `wander` if there is a drift."""
     params = dict(params)
     if "offset" in params:
-        params["offset"] = Fixed(0 * value_of(params["offset"]))
+        params["offset"] = Fixed(np.zeros_like(value_of(params["offset"])))
     if "balance" in params:
         params["balance"] = Fixed(value_of(params["balance"]))
     if data.nuisance.drift:
@@ -95,6 +95,8 @@ def notes_on_trends(fit: Fit, data: Data) -> list[str]:
 
     notes = []
     for i, values in zip(np.flatnonzero(form.slopes), slopes, strict=True):
+        if not form.levels[i]:  # The slope of an integrating output is mostly that of its record's balance.
+            continue
         where = " in the records" if len(ends) > 1 else ""
         notes.append(f"The drift of {data.name(data.inputs + i)} per {unit} is {listed(values)}{where}.")
     for i in np.flatnonzero(~np.array(form.slopes)) if len(ends) > 1 else ():

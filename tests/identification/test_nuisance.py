@@ -61,6 +61,14 @@ def test_a_random_walk_gives_the_gain_and_its_variance():
     assert abs(fit.params["wander"] - 4e-4) < 3 * fit.stderr["wander"]
 
 
+@pytest.mark.slow
+def test_a_random_walk_takes_no_state_of_the_plant():
+    y = np.c_[DRIFTING, 1000 * (Y + 0.03 * np.cumsum(MORE_NOISE) + 0.05 * OTHER)]
+    fit = jkf.identify(jkf.StateSpace(), y, U, drift=True)
+    assert fit.params["A"].shape == (1, 1)
+    np.testing.assert_allclose(jkf.frequency_response(fit, 0.0).value.ravel(), [2, 2000], rtol=0.05)
+
+
 @pytest.mark.parametrize(
     ("data", "named", "other"), [((APART,), "per_record", "drift"), ((DRIFTING, U), "drift=True", "offsets")]
 )

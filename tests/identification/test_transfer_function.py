@@ -11,8 +11,10 @@ from scipy.optimize import least_squares
 
 import jkf
 from experiments.plants import Plant, random_plant
+from jkf.identification.data.records import Data
 from jkf.identification.transfer_function.form import TransferFunctionForm
 from jkf.identification.transfer_function.in_frequency import columns_of
+from jkf.identification.transfer_function.on_records import OnRecords
 from jkf.identification.transfer_function.paths import Path, PathOrders
 from tests.identification.plants import binary, held_response
 from tests.support import NAN, check_streaming, check_transformations, close
@@ -86,6 +88,20 @@ def test_wood_and_berrys_column_takes_twelve_parameters():
     truth = np.array([GAINS, LAGS, DELAYS])
     assert (np.abs(value - truth) < np.maximum(0.03 * np.abs(truth), 3 * stderr)).all()
     assert fit.free_parameters == 12 + 4  # and an offset and a variance for each output
+
+
+@pytest.mark.parametrize("steps", [(100, 250), (10, 200), (10, 120), (250, 100)])
+@pytest.mark.parametrize("integrator", [False, True])
+def test_inputs_that_are_stepped_in_turn_keep_their_own_responses(steps, integrator):
+    t = np.arange(400.0)
+    u = 1.0 * (t[:, None] >= steps)
+    denominators = [[200, 0]] * 2 if integrator else [[lag, 1] for lag in LAGS[0]]
+    y = sum(map(held_response, GAINS[0, :, None], denominators, DELAYS[0], u.T, [t, t]))
+    data = Data([jkf.Record(y + 0.02 * np.random.default_rng(7).normal(size=400), u)])
+    choices = [[[PathOrders(int(not integrator), 0, integrator, None)]] * 2]
+    with np.errstate(all="ignore"):
+        guesses = OnRecords(choices, 0, None, data)._search(0, False, None).guesses
+    np.testing.assert_allclose([guess.path.delay for guess in guesses], DELAYS[0], atol=1)
 
 
 # A model of two outputs and two inputs, whose paths differ in every respect, with ARMA noise.

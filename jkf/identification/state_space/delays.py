@@ -15,6 +15,7 @@ from jkf.identification.data.records import Data
 
 Delays = tuple[int, ...]
 
+_LISTED = 3
 _MOST_LAGS = 12  # of the ARX model, beyond the longest delay
 _LARGEST_STEP = 2  # samples by which a delay changes at a time
 
@@ -34,8 +35,11 @@ def _check_length(data: Data, lost: int) -> None:
         )
 
 
-def search_delays(data: Data, choices: list[list[int]], bic_of: Callable[[Data], float]) -> Delays:
-    """`choices` holds each input's delays, and `bic_of` gives the BIC of the best model for shifted records."""
+def search_delays(data: Data, choices: list[list[int]], bic_of: Callable[[Data], float]) -> tuple[Delays, str]:
+    """The best delays, and a note on the next best.
+
+    `choices` holds each input's delays, and `bic_of` gives the BIC of the best model for shifted records.
+    """
     lost = max(map(max, choices))
 
     @functools.cache
@@ -60,7 +64,11 @@ def search_delays(data: Data, choices: list[list[int]], bic_of: Callable[[Data],
     for j in range(len(choices)):
         for shorter in neighbours(best, j, range(-1, 0)):
             best = shorter if bic(shorter) < bic(best) + 2 * np.log(data.samples) else best
-    return best
+    others = [other for j in range(len(choices)) for other in neighbours(best, j, range(-2, 3)) if other != best]
+    nearest = "; ".join(
+        f"{bic(other) - bic(best):+.1f} for {', '.join(map(str, other))}" for other in sorted(others, key=bic)[:_LISTED]
+    )
+    return best, f"Other delays change the BIC by {nearest}."
 
 
 def _onsets(data: Data, choices: list[list[int]]) -> Delays:

@@ -16,6 +16,7 @@ from jkf.identification.amendments import amended, as_fit_of, plant_form, with_f
 from jkf.identification.data.records import Data
 from jkf.identification.final_fit import fit_linear
 from jkf.identification.frequency.data import FrequencyData
+from jkf.identification.linear_systems import time_constants
 from jkf.identification.nonlinear.model import LearnedForm
 from jkf.identification.nonlinear.nonlinearities import check_nonlinearity
 from jkf.identification.nonlinear.regularisation_path import fit_nonlinear
@@ -112,7 +113,10 @@ class StateSpace(BuiltInStructure):
 
         orders = self._feasible_orders(data)
         criterion = criterion._replace(weights=data.weights)
-        selection = self._select_order(orders, data, criterion, options)
+        if data.nuisance.drift and data.inputs and len(orders) > 1 and not data.feedback:
+            selection = self._select_order_of_response(orders, data, criterion, options)
+        else:
+            selection = self._select_order(orders, data, criterion, options)
         candidates = ranked(selection.candidates)
         if self.nonlinearity is not None:
             fit = fit_nonlinear(selection.found.point, self.nonlinearity, data, criterion, options)
@@ -144,13 +148,16 @@ class StateSpace(BuiltInStructure):
 
         axes = self._delays(data.inputs)
         with np.errstate(all="ignore"), progress_bar(options.progress, "identify", " steps") as bar:
-            delays = search_delays(data, axes, bic_of) if max(map(len, axes)) > 1 else tuple(map(min, axes))
+            delays, note = (
+                search_delays(data, axes, bic_of) if max(map(len, axes)) > 1 else (tuple(map(min, axes)), None)
+            )
         fit = with_form(undelayed._search(shifted(data, delays, max(delays)), criterion, options), data, delays=delays)
         remarks = tuple(
             f"the best delay of {data.name(j)}, {delay}, is the longest that was tried. Widen its range."
             for j, (delay, axis) in enumerate(zip(delays, axes, strict=True))
             if delay == axis[-1] > axis[0]
         )
+        fit = amended(fit, data, _notes=(*fit._notes, note)) if note else fit
         form: Any = fit._form
         return with_remarks(as_fit_of(form, fit, data), data, remarks)
 
@@ -209,6 +216,16 @@ class StateSpace(BuiltInStructure):
             found = search.refine(search.found[order], options.max_steps, FINE)
         return _Selection(search, found, order, supported, candidates)
 
+    def _select_order_of_response(
+        self, orders: list[int], data: Data, criterion: Criterion, options: Options
+    ) -> _Selection:
+        """Choose the order by simulation. A predictor would spend states on the random walk that the drift has."""
+        by_simulation = self._select_order(orders, data, criterion._replace(kind="simulation"), options)
+        if criterion.kind == "simulation":
+            return by_simulation
+        selection = self._select_order([by_simulation.order], data, criterion, options)
+        return selection._replace(supported=selection.order, candidates=by_simulation.candidates)
+
     def _check_record(self, selection: _Selection, orders: int, data: Data) -> tuple[str, ...]:
         """The remarks that hold with a nonlinearity too."""
         no_feedthrough = "feedthrough=False" if self.feedthrough else None
@@ -220,7 +237,7 @@ class StateSpace(BuiltInStructure):
         remarks = self._remarks_on_order(selection.order, selection.supported)
         remarks += self._check_record(selection, orders, data)
         remarks += checks.trends(fit.model, data, data.filled) or (
-            *_remarks_on_modes(selection.search, errors, data),
+            *_remarks_on_modes(fit, selection.search, errors, data),
             *checks.against_arx(fit.model, data, _OTHER_MODELS),
         )
         if np.linalg.eigvalsh(errors.R)[0] < 100 * LEAST_VARIANCE:
@@ -242,7 +259,7 @@ class StateSpace(BuiltInStructure):
         return ()
 
 
-def _remarks_on_modes(search: Search, errors: Errors, data: Data) -> tuple[str, ...]:
+def _remarks_on_modes(fit: Fit, search: Search, errors: Errors, data: Data) -> tuple[str, ...]:
     held = errors.barrier > ACTIVE_BARRIER
     slowest = search.time_constants(errors).max()
     if held and search.problem.largest_pole < 1:
@@ -258,6 +275,7 @@ def _remarks_on_modes(search: Search, errors: Errors, data: Data) -> tuple[str, 
         )
     if not data.inputs or not search.problem.stable:
         return ()
+    slowest = time_constants(np.nan_to_num(fit.params["A"])).max()  # The last fit may have moved it.
     return checks.slow_mode(slowest, data.samples, "fit the likelihood with stable=False if the plant integrates")
 
 

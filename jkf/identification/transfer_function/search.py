@@ -34,7 +34,8 @@ _EXTENDED = 2  # of those, to the next orders
 _REFINED = 6
 _TRIAL_STEPS = 12
 _FINAL_STEPS = 60
-_MOST_SWEEPS = 3
+_MOST_SWEEPS = 4
+_STAND_IN_POLES = 4
 _DISTINCT = 1.0  # of deviance
 _AS_WELL = 6.0  # of deviance: another minimum that the data cannot rule out
 _HOPELESS = 100.0  # of deviance: more than a further refinement wins back
@@ -102,16 +103,29 @@ class Search:
 
     def best(self, choices: list[list[PathOrders]], paths: Paths | None = None) -> Paths:
         """`choices` holds the orders to try for each input. `paths` are those of an earlier search, to improve on."""
-        paths = paths or {}
+        before = np.inf if paths is None else self.bic(paths)
+        if paths is None:
+            paths = {j: self._stand_in(options[0]) for j, options in enumerate(choices) if len(choices) > 1}
         for _ in range(_MOST_SWEEPS):
-            before = self.bic(paths) if paths else np.inf
             for j, options in enumerate(choices):
                 found = paths | {j: self._best_path(options, paths, j)}
-                paths = min(found, paths, key=self.bic) if j in paths else found
+                paths = min(found, paths, key=self.bic) if np.isfinite(before) else found
             paths = self.refine(paths, list(paths), _FINAL_STEPS)
             if len(choices) == 1 or self.bic(paths) > before - _DISTINCT:
                 break
+            before = self.bic(paths)
         return paths
+
+    def _stand_in(self, orders: PathOrders) -> Path:
+        """Fixed lags with a free numerator, for a path that has not been searched yet.
+
+        Without it, the first path would take a later step of another input for its own, behind a long dead time.
+        """
+        rates = np.geomspace(5 * self.problem.slowest, self.problem.fastest / 5, _STAND_IN_POLES)
+        flexible = PathOrders(
+            _STAND_IN_POLES, _STAND_IN_POLES + orders.integrator - 1, orders.integrator, orders.delay or 0.0
+        )
+        return Path(flexible, -rates.astype(complex), orders.delay or 0.0)
 
     def bic(self, paths: Paths) -> float:
         parameters = sum(path.orders.parameters for path in paths.values())
@@ -271,7 +285,7 @@ class Search:
                 np.ones(len(origin)),
                 bounds=(1 + (low - origin) / units, 1 + (high - origin) / units),
                 ftol=0.02 / self.problem.observations,
-                gtol=None,
+                gtol=1e-14,  # It only has to stop a search in which nothing has any effect.
                 diff_step=1e-6,
                 max_nfev=steps,
             ).x
