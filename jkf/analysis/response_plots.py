@@ -18,7 +18,8 @@ from jkf.models.fitted import model_in
 from jkf.models.transfer import Transfer
 from jkf.runtime.data.arrays import Numbers, shape_error
 from jkf.runtime.data.labels import Labels
-from jkf.runtime.data.record import spacing
+from jkf.runtime.data.record import Record, spacing
+from jkf.runtime.warn import warn
 
 _POINTS = 400
 _LINE_WIDTH = 1.4
@@ -120,6 +121,15 @@ def _spectrum_to_draw(model_or_fit: Any, record: Any, timed: bool, interval: flo
     records = as_records(record, None, None, attached_labels(model_or_fit))
     if any(record.u is None for record in records):
         raise ValueError("record has no u, and so no response to estimate. Leave record out.")
+    try:
+        return _estimate_to_draw(records, timed, interval)
+    except ValueError as error:  # The model is still worth its picture.
+        warn(f"The plot has no spectral estimate, since {error}")
+        return None
+
+
+def _estimate_to_draw(records: list[Record], timed: bool, interval: float) -> FrequencyData:
+    """Without error bars, which would not hold for resampled records or under feedback."""
     data = Data(records)
     recorded = spacing(records[0])
     even = all(record.t is None or record.interval is not None for record in records) and not unlike_spacing(records)

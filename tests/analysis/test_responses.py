@@ -77,6 +77,12 @@ def test_the_plots_show_the_numbers_with_their_names(fit):
     )
 
 
+def test_a_record_that_gives_no_spectral_estimate_leaves_the_model_alone(fit):
+    with pytest.warns(UserWarning, match="no spectral estimate, since u is constant"):
+        figure = jkf.plot_bode(fit.model, record=jkf.Record(Y, np.ones(len(Y))), figure=Figure())
+    assert len(figure.axes[0].lines) == 1
+
+
 def test_in_a_notebook_a_fit_is_a_table(fit):
     page = fit._repr_html_()
     assert page.count("<tr>") == 1 + len(fit.names)
