@@ -64,7 +64,9 @@ def find_trend(
         far = [_with_lags(*signal, longest) for signal in signals]
         if follows_trends and _is_needed(integrals, [*near, offsets, slopes], y, first):
             continue  # The plant integrates, and so has a slope of its own.
-        if _is_needed(slopes, [*near, far, offsets], y, first):
+        # A slope and a very slow lag can cancel, and both be large. So the slope has to show without those lags too.
+        shows = _Regression(slopes, [*near, offsets], y, first).is_visible()
+        if shows and _is_needed(slopes, [*near, far, offsets], y, first):
             return "slope"
         if len(series) > 1 and _is_needed([block[:, 1:] for block in offsets], [*near, constant], y, first):
             found = "offsets"
@@ -101,32 +103,43 @@ def _with_lags(x: Float[np.ndarray, "T m"], before: np.ndarray, slowest: float) 
 
 
 def _is_needed(tested: Blocks, others: list[Blocks], y: Blocks, first: int) -> bool:
-    """Whether the `tested` columns explain a significant and visible part of `y` from the row `first` on."""
-    from scipy.special import fdtri
+    regression = _Regression(tested, others, y, first)
+    return regression.is_visible() and regression.is_significant()
 
-    blocks = [np.hstack(parts)[first:] for parts in zip(*others, tested, y, strict=True)]
-    size = -(-sum(map(len, blocks)) // _MOST_ROWS)
-    blocks = [block[: len(block) // size * size].reshape(-1, size, block.shape[1]).mean(1) for block in blocks]
-    count = tested[0].shape[1]
-    rows = np.vstack(blocks)
-    weights = solve_scaled(rows[:, :-1], rows[:, -1], 1e-7)
-    errors = [block @ np.append(-weights, 1)[:, None] for block in blocks]
-    explained = (rows[:, -1 - count : -1] @ weights[-count:]).std()
-    if explained < max(_VISIBLE * rows[:, -1].std(), _AMONG_ERRORS * np.vstack(errors).std()):
-        return False
 
-    past = np.vstack([windows(part, _NOISE_ORDER + 1) for part in errors])
-    freedom = len(past) - rows.shape[1] - _NOISE_ORDER
-    if freedom < _NOISE_ORDER:
-        return False
-    whitening = np.append(-solve_scaled(past[:, :-1], past[:, -1], 1e-7), 1)
-    white = np.vstack(
-        [whitening @ windows(block, len(whitening)).reshape(-1, len(whitening), rows.shape[1]) for block in blocks]
-    )
+class _Regression:
+    """Of `y` on the `tested` columns and the `others`, from the row `first` on."""
 
-    def squared_error(columns: np.ndarray) -> float:
-        return ((white[:, -1] - columns @ solve_scaled(columns, white[:, -1], 1e-7)) ** 2).sum()
+    def __init__(self, tested: Blocks, others: list[Blocks], y: Blocks, first: int):
+        blocks = [np.hstack(parts)[first:] for parts in zip(*others, tested, y, strict=True)]
+        size = -(-sum(map(len, blocks)) // _MOST_ROWS)
+        self.blocks = [block[: len(block) // size * size].reshape(-1, size, block.shape[1]).mean(1) for block in blocks]
+        self.rows = np.vstack(self.blocks)
+        self.count = tested[0].shape[1]
+        self.weights = solve_scaled(self.rows[:, :-1], self.rows[:, -1], 1e-7)
+        self.errors = [block @ np.append(-self.weights, 1)[:, None] for block in self.blocks]
 
-    least = squared_error(white[:, :-1])
-    statistic = (squared_error(white[:, : -1 - count]) - least) / count / (least / freedom + 1e-12)
-    return bool(statistic > fdtri(count, freedom, 1 - _SIGNIFICANCE))
+    def is_visible(self) -> bool:
+        """Whether the tested columns explain a part of `y` that is worth a remark."""
+        explained = (self.rows[:, -1 - self.count : -1] @ self.weights[-self.count :]).std()
+        return bool(explained >= max(_VISIBLE * self.rows[:, -1].std(), _AMONG_ERRORS * np.vstack(self.errors).std()))
+
+    def is_significant(self) -> bool:
+        """The F test of the tested columns, with whitened errors."""
+        from scipy.special import fdtri
+
+        columns = self.rows.shape[1]
+        past = np.vstack([windows(part, _NOISE_ORDER + 1) for part in self.errors])
+        freedom = len(past) - columns - _NOISE_ORDER
+        if freedom < _NOISE_ORDER:
+            return False
+        whitening = np.append(-solve_scaled(past[:, :-1], past[:, -1], 1e-7), 1)
+        lags = len(whitening)
+        white = np.vstack([whitening @ windows(block, lags).reshape(-1, lags, columns) for block in self.blocks])
+
+        def squared_error(regressors: np.ndarray) -> float:
+            return ((white[:, -1] - regressors @ solve_scaled(regressors, white[:, -1], 1e-7)) ** 2).sum()
+
+        least = squared_error(white[:, :-1])
+        statistic = (squared_error(white[:, : -1 - self.count]) - least) / self.count / (least / freedom + 1e-12)
+        return bool(statistic > fdtri(self.count, freedom, 1 - _SIGNIFICANCE))
