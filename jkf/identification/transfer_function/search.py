@@ -155,7 +155,9 @@ class Search:
 
     def rivals(self, paths: Paths, j: int) -> list[tuple[Path, float]]:
         """The other minima that fit about as well as the path from input `j`, each with its `excess`."""
-        close = [other for other in self.others[j] if self.excess(paths, j, other) < _HOPELESS]
+        # The last sweep may have tried other orders than those of the path that was kept.
+        alike = [other for other in self.others[j] if other.orders == paths[j].orders]
+        close = [other for other in alike if self.excess(paths, j, other) < _HOPELESS]
         refined = [self.refine(paths | {j: other}, [j], _TRIAL_STEPS)[j] for other in close]
         pairs = [(other, self.excess(paths, j, other)) for other in refined]
         return [(other, excess) for other, excess in pairs if excess + other.sharpness - paths[j].sharpness < _AS_WELL]
