@@ -161,7 +161,8 @@ class DelayedModel(ContinuousLinearModel):
         )
         step = expm(rates * dt)[:n]
         parts = (whole * dt - delays)[np.append(self._owners, np.arange(paths))]
-        output = np.hstack([self.C, from_paths * np.asarray(self.D).ravel()]) @ expm(rates * parts[:, None])
+        direct = 0 if self.D is None else np.ravel(self.D)
+        output = np.hstack([self.C, from_paths * direct]) @ expm(rates * parts[:, None])
         B, D = step[:, n:], output[:, n:]
         balance = np.ravel(self.balance)
         offset = (0 if self.d is None else np.asarray(self.d)) - D @ balance
@@ -246,7 +247,9 @@ class DelayedModel(ContinuousLinearModel):
 
     def measure(self, x: Float[Array, " n"], sample: Sample) -> Affine:
         output = super().measure(x, Sample(None))
-        D: Any = self.D
+        D = self.D
+        if D is None:
+            return output
         mean = output.mean + (D * _entry(sample, "arrived").reshape(D.shape)).sum(1)
         if self.unseen is None:
             return output._replace(mean=mean)
