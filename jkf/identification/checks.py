@@ -97,7 +97,7 @@ def trends(model: Any, data: Data, series: Series, interval: float = 1.0, before
     # Under feedback, a pole that presses on the unit circle may belong to an unstable plant.
     if not np.isfinite(time_constant) or (time_constant > _EXTRAPOLATED * data.samples and data.feedback):
         return ()
-    found = find_trend(series, steps, time_constant, before is not None or data.rows_at_rest is not None)
+    found = find_trend(series, steps, time_constant, data.begins_at_rest(before))
     if found == "slope":
         return (_DRIFT,)
     return (_OFFSETS,) if found == "offsets" and not data.nuisance.per_record else ()

@@ -47,7 +47,7 @@ def tests_of(data: Data, output: int, interval: float, before: Any) -> list[Grid
 
 def on_even_grid(data: Data, interval: float, before: Any, lead_in: bool = True) -> list[Float[np.ndarray, "T m+p"]]:
     """The standardised series at the samples nearest to an even grid, after some samples at rest if the plant was."""
-    at_rest = lead_in and (before is not None or data.rows_at_rest is not None)
+    at_rest = lead_in and data.begins_at_rest(before)
     found = []
     for record, part in zip(data.records, data.raw, strict=True):
         t = elapsed(record)

@@ -132,9 +132,17 @@ class Data:
         """The number of samples before the step in each record, if all are step tests from rest."""
         return rest.rows_at_rest(self.series, self.inputs)
 
-    @property
-    def shows_balance(self) -> bool:
-        """Whether the input at which an integrator stands still can be fitted. Right after a start from rest, not."""
+    def begins_at_rest(self, before: Any) -> bool:
+        """Whether the records begin in a steady state: they show one, or the user gave the inputs `before` them."""
+        return before is not None or self.rows_at_rest is not None
+
+    def shows_balance(self, before: Any) -> bool:
+        """Whether the input at which an integrator stands still is to be fitted.
+
+        It is not if the user gave the inputs `before` the records, or if a step follows too soon on a start from rest.
+        """
+        if before is not None:
+            return False
         return self.rows_at_rest is None or max(self.rows_at_rest) >= _ROWS_FOR_A_SLOPE
 
     @property

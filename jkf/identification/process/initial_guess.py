@@ -152,8 +152,8 @@ def guesses(
     """For each number of lags up to the `most`."""
     interval = grid_interval(data)
     trends = data.trends._replace(integrated=integrator)
-    at_rest = before is not None or data.rows_at_rest is not None
-    balanced = before is not None or not data.shows_balance
+    at_rest = data.begins_at_rest(before)
+    balanced = not data.shows_balance(before)
     problem = _Problem(
         tests_of(data, 0, interval, before), zero, delay, integrator, at_rest, balanced, trends, data.scales[1], bar
     )

@@ -167,7 +167,7 @@ class Process(BuiltInStructure):
         options = options.by_scoring(criterion)
         if self.before is None and data.rows_at_rest is not None:
             resting = form._replace(spread=np.zeros(()), lead=None)
-            if self.integrator and not data.shows_balance:
+            if self.integrator and not data.shows_balance(self.before):
                 params["balance"] = Fixed(data.initial_input[0])
             fit = fit_plant(data, form, params, criterion, options, resting, integrating=self.integrator)
             return amended(fit, data, _notes=(*fit._notes, rest.NOTE))

@@ -69,8 +69,8 @@ class OnRecords:
 
     def __post_init__(self) -> None:
         self.interval = grid_interval(self.data)
-        self.at_rest = self.before is not None or self.data.rows_at_rest is not None
-        self.balanced = self.before is not None or not self.data.shows_balance
+        self.at_rest = self.data.begins_at_rest(self.before)
+        self.balanced = not self.data.shows_balance(self.before)
 
     def fit(self, criterion: Criterion, options: Options) -> Fit:
         whiten = self.noise > 0 and criterion.kind != "simulation"
