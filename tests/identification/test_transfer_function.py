@@ -12,10 +12,12 @@ from scipy.optimize import least_squares
 import jkf
 from experiments.plants import Plant, random_plant
 from jkf.identification.data.records import Data
+from jkf.identification.frequency.fit import weights_for
 from jkf.identification.transfer_function.form import TransferFunctionForm
-from jkf.identification.transfer_function.in_frequency import columns_of
+from jkf.identification.transfer_function.in_frequency import InFrequency, columns_of
 from jkf.identification.transfer_function.on_records import OnRecords
 from jkf.identification.transfer_function.paths import Path, PathOrders
+from jkf.identification.transfer_function.search import Search
 from tests.identification.plants import binary, held_response
 from tests.support import NAN, check_streaming, check_transformations, close
 
@@ -253,6 +255,17 @@ def test_a_mirrored_zero_with_another_dead_time_widens_the_errors():
     other = re.search(r"with a dead time of ([\d.]+), fit about as well", " ".join(repr(fit).split()))
     assert float(other[1]) == pytest.approx(0.46, abs=0.002)
     assert 0.04 / 2 < fit.stderr["delay"] < 0.041
+
+
+def test_a_minimum_of_other_orders_is_no_rival():
+    f = np.geomspace(0.01, 1, 40)
+    s = 2j * np.pi * f
+    value = (1 + 0.02 * s) * np.exp(-0.5 * s) / (s**2 + s + 1)
+    response = jkf.FrequencyData(f, value, 0.001 * np.abs(value))
+    search = Search(InFrequency(response, weights_for(response)[0], 0, 0), bar=None)
+    paths = search.best([[PathOrders(2, 1, False, None)]])
+    assert search.rivals(paths, 0)
+    assert not search.rivals({0: search.smaller[0]}, 0)
 
 
 @pytest.mark.slow
