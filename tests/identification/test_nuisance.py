@@ -7,7 +7,7 @@ from jkf.filters.band import BandErrors, Weighting
 from jkf.filters.simulator import Simulator
 from jkf.identification.data.trend_test import find_trend
 from jkf.models.disturbed import with_trend
-from tests.identification.plants import held_response, lag_of_gain_two
+from tests.identification.plants import binary, held_response, lag_of_gain_two
 from tests.support import NAN, close
 
 RNG = np.random.default_rng(0)
@@ -99,6 +99,35 @@ def test_a_drift_in_a_step_test_is_told_from_a_slow_tail(numerator, denominator,
     y = held_response(numerator, denominator, 8, u, t) + slope * t + 0.03 * NOISE
     fitted = held_response([2], [70, 1], 6, np.ones(600), t)[:, None, None]
     assert find_trend([np.c_[u, y]], fitted, 70, at_rest=step == 100) == expected
+
+
+def drifts_found(hold, slope=0.0, slow_gain=0.0, modelled=True):
+    """In how many of 20 records with a binary input. The plant has a lag of 20 samples, and beside it one of 60."""
+    t = np.arange(600.0)
+    rng = np.random.default_rng(0)
+
+    def response(u, slow_gain):
+        return held_response([2], [20, 1], 4, u, t) + slow_gain * held_response([1], [60, 1], 4, u, t)
+
+    steps = response(np.ones(600), slow_gain * modelled)[:, None, None]
+    time_constant = 60 if slow_gain and modelled else 20
+    found = []
+    for _ in range(20):
+        u = 0.5 + binary(rng, 600, hold)
+        y = response(u, slow_gain) + slope * t + 0.03 * rng.normal(size=600)
+        found.append(find_trend([np.c_[u, y]], steps, time_constant, at_rest=False))
+    return found.count("slope")
+
+
+@pytest.mark.parametrize("hold", [3, 20])
+def test_a_drift_under_a_binary_input_is_mostly_found(hold):
+    assert drifts_found(hold, slope=0.0005) >= 16
+
+
+@pytest.mark.parametrize("hold", [3, 20])
+@pytest.mark.parametrize("modelled", [True, False])
+def test_the_transient_of_a_second_lag_is_no_drift(hold, modelled):
+    assert drifts_found(hold, slow_gain=2.0, modelled=modelled) == 0
 
 
 def test_a_trend_on_a_correlated_plant_is_the_larger_linear_model():

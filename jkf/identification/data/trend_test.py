@@ -23,9 +23,15 @@ _VISIBLE = 0.02  # of an output's standard deviation: a smaller trend is not wor
 _AMONG_ERRORS = 0.7  # of the errors that are left: a smaller trend may be a part of some other misfit
 _SLOW = 0.2  # of a record: a time constant and dead time with which a model can follow a trend all by itself
 _QUICK = 0.05  # of a record: the longest lag that cannot
+_DECAYS = (1, 1 / 3, 1 / 8, 1 / 20)  # of the longest quick lag: the time constants of the initial transients
+_DECAYS_IN_A_STEP_TEST = (1 / 3, 1 / 20)  # It shows its slope before the step, where more decays would hide it.
+_CROSSINGS = 4  # of its mean: an input with so many would show a slow lag by more than a creep
 
 Blocks = list[Float[np.ndarray, "T k"]]
 """Columns of a regression, for each record."""
+
+Signal = tuple[Float[np.ndarray, "T m"], Float[np.ndarray, " m"]]
+"""A record's responses to each input, and their values before the record."""
 
 
 def find_trend(
@@ -42,13 +48,15 @@ def find_trend(
     # The first samples respond to inputs from before the record.
     first = 0 if at_rest or follows_trends else min(dead_time + 2, min(map(len, series)) // 2)
     quick = _QUICK * longest if follows_trends else max(3 * time_constant, 4)
+    alternates = all(_alternates(part[:, :inputs]) for part in series)
     times = [np.arange(len(part)) for part in series]
     constant = [np.ones((len(t), 1)) for t in times]
     offsets = _by_record([np.ones(len(t)) for t in times])
     slopes = _by_record([t / len(t) - 0.5 for t in times])
     transients = [np.zeros((len(t), 0)) for t in times]
     if not at_rest:
-        decays = (_by_record([np.exp(-t / (share * quick)) for t in times]) for share in (1 / 3, 1 / 20))
+        shares = _DECAYS if alternates else _DECAYS_IN_A_STEP_TEST
+        decays = (_by_record([np.exp(-t / (share * quick)) for t in times]) for share in shares)
         transients = list(map(np.hstack, zip(*decays, strict=True)))
     integrals = [np.cumsum(part[:, :inputs] - part[:, :inputs].mean(0), 0) for part in series]
     # The inputs stand beside the model's response, which may be far off, and in its place if it follows a trend.
@@ -61,16 +69,31 @@ def find_trend(
         y = [part[:, [inputs + i]] for part in series]
         signals = [_response(part[:, :inputs], None if follows_trends else steps[:, i], at_rest) for part in series]
         near = [[_with_lags(*signal, quick) for signal in signals], of_inputs, transients]
-        far = [_with_lags(*signal, longest) for signal in signals]
         if follows_trends and _is_needed(integrals, [*near, offsets, slopes], y, first):
             continue  # The plant integrates, and so has a slope of its own.
-        # A slope and a very slow lag can cancel, and both be large. So the slope has to show without those lags too.
-        shows = _Regression(slopes, [*near, offsets], y, first).is_visible()
-        if shows and _is_needed(slopes, [*near, far, offsets], y, first):
+        if _has_slope(slopes, [*near, offsets], signals, y, first, may_be_slow=follows_trends or not alternates):
             return "slope"
         if len(series) > 1 and _is_needed([block[:, 1:] for block in offsets], [*near, constant], y, first):
             found = "offsets"
     return found
+
+
+def _has_slope(
+    slopes: Blocks, others: list[Blocks], signals: list[Signal], y: Blocks, first: int, may_be_slow: bool
+) -> bool:
+    """Whether `y` has a slope that no very slow lag of the `signals` explains.
+
+    Such a lag creeps from its initial value much as a slope does, and would hide most slopes. So it competes only if
+    the plant `may_be_slow`, or if `y` shows the ripples that the lag would also cause.
+    """
+    # A slope and a very slow lag can cancel, and both be large. So the slope has to show without those lags too.
+    if not _Regression(slopes, others, y, first).is_visible():
+        return False
+    longest = max(map(len, y))
+    ripples = [_with_lags(x, x.mean(0), longest) for x, _ in signals]
+    if may_be_slow or _Regression(ripples, [*others, slopes], y, first).is_significant():
+        others = [*others, [_with_lags(*signal, longest) for signal in signals]]
+    return _is_needed(slopes, others, y, first)
 
 
 def _dead_time(steps: Float[np.ndarray, "T p m"]) -> int:
@@ -78,12 +101,18 @@ def _dead_time(steps: Float[np.ndarray, "T p m"]) -> int:
     return int((np.abs(steps) > 1e-3 * np.abs(steps).max(0)).argmax(0).max())
 
 
+def _alternates(u: Float[np.ndarray, "T m"]) -> bool:
+    """Whether every input swings about its mean several times. Small noise beside a step does not count."""
+    swings = (np.sign(x[np.abs(x) > x.std() / 2]) for x in (u - u.mean(0)).T)
+    return all(np.count_nonzero(np.diff(signs)) >= _CROSSINGS for signs in swings)
+
+
 def _by_record(shapes: list[np.ndarray]) -> Blocks:
     """A column for each record, which is zero in the others."""
     return [shape[:, None] * row for shape, row in zip(shapes, np.eye(len(shapes)), strict=True)]
 
 
-def _response(u: Float[np.ndarray, "T m"], steps: np.ndarray | None, at_rest: bool) -> tuple[np.ndarray, np.ndarray]:
+def _response(u: Float[np.ndarray, "T m"], steps: np.ndarray | None, at_rest: bool) -> Signal:
     """The response to each input, and its value before the record. Without `steps`, the inputs themselves."""
     from scipy.signal import fftconvolve
 
