@@ -209,3 +209,12 @@ def test_bad_data_are_named(work, error, words):
 def test_bad_arguments_are_named(structure, options, error, words, spectrum):
     with pytest.raises(error, match=words):
         jkf.identify(structure, spectrum, **options)
+
+
+@pytest.mark.parametrize("on", [(20, 400), (360, 400), (20, 40)])
+def test_an_input_that_changes_only_near_the_ends_gives_no_estimate(on):
+    u = np.zeros(400)
+    u[slice(*on)] = 1
+    y = signal.lfilter([0, 0.2], [1, -0.9], u) + 0.02 * np.random.default_rng(0).normal(size=400)
+    with pytest.raises(ValueError, match="u excites too little: it changes only near the ends"):
+        jkf.spectral_estimate(y, u)

@@ -18,6 +18,8 @@ from jkf.runtime.warn import warn
 
 _JITTER = 0.25  # of an interval
 _MUCH_MISSING = 0.1  # of the outputs
+_END = 0.2  # of a record: a change of input within this of either end looks like the transient from that end
+_STILL = 0.01  # of an input's range: a standard deviation that counts as no change
 
 
 def spectral_estimate(y: Numbers | Sequence[Record], u: Numbers = None, t: Numbers = None) -> FrequencyData:
@@ -64,7 +66,9 @@ def estimate_response(data: Data, series: Series, interval: float) -> FrequencyD
     data.check_excitation()
     with np.errstate(all="ignore"):
         found = estimate_from_periods(series, inputs)
-        found = found or estimate_locally([Transform.of(part, inputs) for part in series], transients=True)
+        if found is None:
+            _check_changes_away_from_the_ends(data, series)
+            found = estimate_locally([Transform.of(part, inputs) for part in series], transients=True)
     if found is None:
         raise ValueError(
             f"the record is too short for a spectral estimate: it has {data.samples} samples. Record for longer."
@@ -87,6 +91,19 @@ def estimate_response(data: Data, series: Series, interval: float) -> FrequencyD
     labels = Labels(first.labels.y, first.labels.u, timed=first.t is not None)
     response._source = Source(labels, data.means, data.input_ranges, found.noise.mean(0).clip(1e-14) * y_scales**2)
     return response
+
+
+def _check_changes_away_from_the_ends(data: Data, series: Series) -> None:
+    def varies(u: np.ndarray) -> np.ndarray:
+        end = int(_END * len(u))
+        return u[end : len(u) - end].std(0) > _STILL * np.ptp(u, axis=0)
+
+    varied = np.any([varies(part[:, : data.inputs]) for part in series], axis=0)
+    if not varied.all():
+        raise ValueError(
+            f"{data.name(int(varied.argmin()))} excites too little: it changes only near the ends of the record, where "
+            "its effect cannot be told from a transient. Use a richer input. For a step test, fit a TransferFunction."
+        )
 
 
 def _check_even(record: Record) -> None:
