@@ -26,6 +26,13 @@ def test_each_inputs_delay_is_searched():
     assert "order 2, with 2 input(s) and 1 output(s), and input delays of 7, 2 sample(s)" in repr(fit)
 
 
+def test_a_delay_that_is_too_long_is_named_and_not_taken_for_feedback():
+    with pytest.warns(UserWarning, match="In this fit") as caught:
+        fit = jkf.identify(jkf.StateSpace(2, delay=[10, 2]), Y, U)
+    assert "y responds to u[:, 0] after about 8 sample(s)" in str(caught[-1].message)
+    assert "feedback" not in repr(fit)
+
+
 @pytest.mark.slow
 def test_a_delay_at_the_end_of_its_range_is_named():
     with pytest.warns(UserWarning, match="In this fit") as caught:

@@ -28,7 +28,7 @@ from jkf.runtime.progress import progress_bar
 
 _MOST_POLES = 3
 _OSCILLATES = "The response oscillates, and these lags cannot, since their poles are real. Try jkf.TransferFunction."
-_OTHER_MODELS = "Try more poles, zero=True, integrator=True, or StateSpace()."
+_OTHER_MODELS = "Try more poles, zero=True, a fitted delay, integrator=True, or StateSpace()."
 
 
 class ProcessForm(NamedTuple):

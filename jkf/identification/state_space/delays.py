@@ -18,6 +18,8 @@ Delays = tuple[int, ...]
 _LISTED = 3
 _MOST_LAGS = 12  # of the ARX model, beyond the longest delay
 _LARGEST_STEP = 2  # samples by which a delay changes at a time
+_CLEARLY = 0.1  # of BIC for each sample, which is 5 % of an RMS error
+_BY_CHANCE = 20  # of BIC
 
 
 def shifted(data: Data, delays: Delays, lost: int) -> Data:
@@ -68,11 +70,33 @@ def search_delays(data: Data, choices: list[list[int]], bic_of: Callable[[Data],
     nearest = "; ".join(
         f"{bic(other) - bic(best):+.1f} for {', '.join(map(str, other))}" for other in sorted(others, key=bic)[:_LISTED]
     )
-    return best, f"Other delays change the BIC by {nearest}."
+    note = f"Other delays change the BIC by {nearest}."
+    if min(map(bic, others)) < bic(best):
+        note += " Of two delays that fit about equally well, the shorter is kept."
+    return best, note
+
+
+def remarks_on_long_delays(data: Data, delays: Delays) -> tuple[str, ...]:
+    """A remark for each input to which the outputs clearly respond before its delay has passed."""
+    _check_length(data, max(delays))
+    soonest = int(data.feedback)  # A controller's action within the same sample is no response.
+    choices = [list(range(min(soonest, delay), delay + 1)) for delay in delays]
+    margin = _BY_CHANCE + _CLEARLY * sum(map(len, first_samples(data.complete)))
+    return tuple(
+        f"y responds to {data.name(j)} after about {own[scores.argmin()]} sample(s), which is sooner than its delay of "
+        f"{own[-1]}. The model cannot follow that. Lower delay, or give a range that begins lower."
+        for j, (own, scores) in enumerate(zip(choices, _bic_of_onsets(data, choices), strict=True))
+        if scores[-1] - scores.min() > margin
+    )
 
 
 def _onsets(data: Data, choices: list[list[int]]) -> Delays:
     """For each input, the delay up to which BIC would rather leave out its lags."""
+    return tuple(own[scores.argmin()] for own, scores in zip(choices, _bic_of_onsets(data, choices), strict=True))
+
+
+def _bic_of_onsets(data: Data, choices: list[list[int]]) -> list[np.ndarray]:
+    """For each input and each of its delays, the BIC of an ARX model without its shorter lags, up to a constant."""
     series = first_samples(data.complete)
     columns = data.inputs + data.outputs
     lags = int(np.clip(sum(map(len, series)) // (20 * columns), 1, _MOST_LAGS))
@@ -91,5 +115,5 @@ def _onsets(data: Data, choices: list[list[int]]) -> Delays:
         for delay in own:
             left = factor[-data.outputs :, regressors.shape[1] - (delay - own[0]) :]
             scores.append(len(both) * np.linalg.slogdet(left @ left.T)[1] - delay * data.outputs * np.log(len(both)))
-        found.append(own[int(np.argmin(scores))])
-    return tuple(found)
+        found.append(np.array(scores))
+    return found

@@ -20,7 +20,7 @@ from jkf.identification.linear_systems import time_constants
 from jkf.identification.nonlinear.model import LearnedForm
 from jkf.identification.nonlinear.nonlinearities import check_nonlinearity
 from jkf.identification.nonlinear.regularisation_path import fit_nonlinear
-from jkf.identification.state_space.delays import search_delays, shifted
+from jkf.identification.state_space.delays import remarks_on_long_delays, search_delays, shifted
 from jkf.identification.state_space.in_frequency import fit_response
 from jkf.identification.state_space.order_selection import ACTIVE_BARRIER, FINE, Search
 from jkf.identification.state_space.prediction_error import LEAST_VARIANCE, Errors, PredictionError
@@ -151,8 +151,12 @@ class StateSpace(BuiltInStructure):
             delays, note = (
                 search_delays(data, axes, bic_of) if max(map(len, axes)) > 1 else (tuple(map(min, axes)), None)
             )
-        fit = with_form(undelayed._search(shifted(data, delays, max(delays)), criterion, options), data, delays=delays)
-        remarks = tuple(
+        remarks = remarks_on_long_delays(data, delays)
+        moved = shifted(data, delays, max(delays))
+        if remarks:  # A response that comes before its shifted input would pass for feedback.
+            moved.feedback = data.feedback
+        fit = with_form(undelayed._search(moved, criterion, options), data, delays=delays)
+        remarks += tuple(
             f"the best delay of {data.name(j)}, {delay}, is the longest that was tried. Widen its range."
             for j, (delay, axis) in enumerate(zip(delays, axes, strict=True))
             if delay == axis[-1] > axis[0]
@@ -264,14 +268,14 @@ def _remarks_on_modes(fit: Fit, search: Search, errors: Errors, data: Data) -> t
     slowest = search.time_constants(errors).max()
     if held and search.problem.largest_pole < 1:
         return (
-            f"the record drifts, and the slowest time constant is at its upper limit of {slowest:.3g} samples: the "
-            "record cannot show a slower one. The gain is uncertain. Pass drift=True, or record for longer. If "
-            "the plant integrates or is unstable, fit the likelihood with stable=False.",
+            f"the slowest time constant is at its upper limit of {slowest:.3g} samples: the record cannot show a "
+            "slower one. The gain is uncertain. If the record drifts, pass drift=True. If the plant has a dead time, "
+            "give a range as delay. If it integrates or is unstable, fit the likelihood with stable=False.",
         )
     if held:
         return (
-            "a pole is held just inside the unit circle, since the data drift or grow. If the system integrates "
-            "or is unstable, fit the likelihood with stable=False.",
+            "a pole is held just inside the unit circle, since the data drift or grow. If the plant integrates "
+            "or is unstable, fit the likelihood with stable=False. If a disturbance drifts, pass drift=True.",
         )
     if not data.inputs or not search.problem.stable:
         return ()

@@ -40,7 +40,7 @@ _LEAST_VARIANCE = 1e-9  # of an output's. Less noise would cost the filter its d
 _STEPS_ON_ALL = 30  # after such a search
 _WHITENING_LAGS = 8
 _MIN_IMPROVEMENT = 1e-4  # of log-likelihood, which ten steps must gain
-_OTHER_MODELS = "Try more poles or zeros, integrator=True, or jkf.StateSpace()."
+_OTHER_MODELS = "Try more poles or zeros, a fitted delay, integrator=True, or jkf.StateSpace()."
 
 
 class _Output(NamedTuple):
