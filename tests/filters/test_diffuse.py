@@ -168,7 +168,7 @@ FAINT = {
 }
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAINT)
 def test_a_regressor_that_is_faint_at_first(name):
     X, rng = np.column_stack([STEPS**0, np.sin(STEPS / 3), FAINT[name]]), np.random.default_rng(0)

@@ -28,6 +28,9 @@ FORMS = {
     "information": jkf.InformationFilter,
 }
 every_form = pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+other_forms_slow = pytest.mark.parametrize(
+    "name", ["covariance", *(pytest.param(name, marks=pytest.mark.slow) for name in list(FORMS)[1:])]
+)
 seeds = st.integers(0, 2**32 - 1)
 
 
@@ -189,8 +192,9 @@ def test_square_root_form_survives_float32():
 
 
 @pytest.mark.ci
-@every_form
-def test_streaming(form):
+@other_forms_slow
+def test_streaming(name):
+    form = FORMS[name]
     matrices, y, u = random_problem(0, steps=100)
     check_streaming(form(jkf.LinearModel(**matrices | {"initial": "diffuse"})), y, u)
 
@@ -211,9 +215,7 @@ def test_update_then_predict_is_a_step():
 
 
 @pytest.mark.ci
-@pytest.mark.parametrize(
-    "name", ["covariance", *(pytest.param(name, marks=pytest.mark.slow) for name in list(FORMS)[1:])]
-)
+@other_forms_slow
 def test_transformations(name):
     form = FORMS[name]
     M, y, u = random_problem(0, n=2, varying=False)

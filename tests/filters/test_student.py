@@ -71,7 +71,7 @@ def test_many_degrees_of_freedom_are_gaussian_and_a_bad_channel_leaves_the_other
     close(jkf.KalmanFilter(twice, dof=[4.0, 1e12]).run([[1e7, 1.0]]).mean, 0.5, 1e-5)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_nonlinear_filters_stream_and_differentiate(dirty):
     def bent(q, r):
         return jkf.NonlinearModel(

@@ -71,7 +71,7 @@ def test_a_simulation_fit_to_several_records(nonlinearity, tmp_path):
     assert jkf.score(model, y[700:900], U[700:900], start=10).simulation.rmse < 0.1
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_on_linear_data_the_penalty_keeps_it_linear_and_no_worse():
     y = lfilter([0, 5], [1, -0.8], U[:500]) + lfilter([0.3, 0.1], [1, -0.8], E[:500])
     linear, fit = (

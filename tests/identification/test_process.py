@@ -50,7 +50,7 @@ def test_the_model_has_its_dead_time_in_every_verb(step_test):
         close(jkf.to_control(fit)(s[0]), gain * np.exp(-s[0] * delay) / (1 + tau * s[0]))
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_a_dead_time_streams_saves_and_differentiates(step_test, tmp_path):
     model, y = step_test[1].model.replace(Q=0.1), np.where(np.arange(200) % 7, 22 + NOISE, NAN)
     check_streaming(jkf.KalmanFilter(model), y[:60], STEPS[:60], T[:60])

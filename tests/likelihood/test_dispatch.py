@@ -77,7 +77,7 @@ def test_the_later_fit_of_the_noise(monkeypatch):
     assert (fit.path, fit.free_parameters) == ("plain", 2)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_a_custom_objective_obeys_even_if_it_was_compiled_before(monkeypatch):
     allowed = []
 

@@ -72,7 +72,7 @@ def test_a_far_bound_binds_too():
     close(fit.params, 1e4, 1e-6)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_a_correlation_that_a_vanished_variance_hides_is_found_in_any_units():
     rng, start = np.random.default_rng(0), jkf.Covariance(np.eye(2))
     y = rng.normal(size=(100, 1)).cumsum(0) * [0, 1] + rng.normal(size=(100, 2))

@@ -102,7 +102,7 @@ def test_the_time_of_a_step_has_no_gradient_and_spoils_no_other_error(when):
     close([fit.params[0], fit.stderr[0]], [y[100:].mean(), 0.01], 1e-6)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_no_guess_in_a_chaotic_run_converges_without_a_curvature():
     def build(p):

@@ -106,7 +106,7 @@ def test_a_filter_of_ones_own_needs_only_its_likelihood():
     close(jkf.fit(Noise, jkf.Positive(5.0), U, optimizer="gauss-newton").params, np.abs(U).mean(), 1e-6)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_annealing_leads_a_predator_and_its_prey_from_twice_their_rates():
     def build(rates):
         def f(x, u, t):

@@ -96,7 +96,7 @@ def test_in_continuous_time_draws_have_the_smoothed_moments():
     close(np.einsum("rki,rkj->kij", off[:, 1:], off[:, :-1]) / len(off), smoothed.lag_cov, 0.04)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_they_are_differentiable_and_the_same_under_jit():
     def figures(x):
         model, y = local_level(x[0], x[1], initial="diffuse"), [NAN, 1, 2, NAN, 3]

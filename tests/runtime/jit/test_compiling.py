@@ -142,6 +142,7 @@ def test_an_edit_of_build_compiles_only_build():
     assert sorted(names) == ["_pull_back", "call"]
 
 
+@pytest.mark.slow
 def test_a_second_thread_compiles_nothing_that_the_fit_does_not_use_and_repeats_no_warning():
     y, u, t = uneven_record(30)
     jax.clear_caches()
@@ -213,7 +214,7 @@ def test_no_trace_leaks_and_no_record_outlives_its_fit():
     assert [array for array in jax.live_arrays() if array.shape == (2, 128, 1)] == []
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_a_fit_keeps_to_the_settings_of_its_thread():
     def fitted():
         return jkf.fit(lambda q: local_level(q, 0.0), jkf.Positive(1.0), Y).params
