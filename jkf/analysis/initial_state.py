@@ -69,7 +69,7 @@ def _with_diffuse(unknown: np.ndarray, prior: Belief) -> Float[np.ndarray, "n un
 def count_samples_in_dead_time(model: Model, record: Record) -> int:
     """The first samples, which respond to inputs from before the record."""
     plant = innermost(model)
-    if not isinstance(plant, DelayedModel) or (plant.before is not None and plant.unseen is None):
+    if not isinstance(plant, DelayedModel) or (plant.before is not None and plant.unknown_input is None):
         return 0
     return int((elapsed(record) < np.max(np.asarray(plant.delay))).sum())
 

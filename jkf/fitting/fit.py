@@ -74,7 +74,7 @@ class Options(NamedTuple):
     fast_path: bool = True
     by_information: bool = False  # whether the Gauss-Newton matrix stands for the Hessian in the convergence test
     min_improvement: float = 0.0  # the log-likelihood that Gauss-Newton must gain in ten steps to go on
-    noise: Any = None  # noise parameters that a squared cost does not determine, for a second fit by likelihood
+    second_fit: Any = None  # the parameters that a squared cost does not determine, for a second fit by likelihood
 
     def by_scoring(self, criterion: Criterion, min_improvement: float = 0.0) -> "Options":
         """With Gauss-Newton, whose matrix also gives the standard errors, unless the user has chosen otherwise."""
@@ -181,8 +181,8 @@ def run_fit(build: Any, params: Any, records: list[Record], criterion: Criterion
 
     result = run_search(build, spaces, guesses, batches, criterion, options, lower_checks(initial, records))
 
-    if options.noise and int(result._stop) != Stop.BAD_GUESS:
-        result = _fit_noise(result, build, batches, options)
+    if options.second_fit and int(result._stop) != Stop.BAD_GUESS:
+        result = _run_second_fit(result, build, batches, options)
     elif criterion.kind != "likelihood" or criterion.prior is not None:
         result = replaced(result, log_likelihood=_log_likelihood(result, build, batches, criterion, options))
     return finish_fit(result, build, initial, records)
@@ -380,12 +380,12 @@ def _entries(space: Space, theta: Array, directions: Array) -> tuple[list[Array]
     return space.leaves(theta), jax.vmap(lambda v: jax.jvp(space.entries, (theta,), (v,))[1])(directions)
 
 
-def _fit_noise(result: Fit, build: Any, batches: Batches, options: Options) -> Fit:
-    """Add the most likely noise for the equations that a squared cost has found."""
+def _run_second_fit(result: Fit, build: Any, batches: Batches, options: Options) -> Fit:
+    """Hold what a squared cost has found, and fit the other parameters, such as the noise, by likelihood."""
     held = result.params
-    space = Space(options.noise)
+    space = Space(options.second_fit)
     options = Options(stderr=False, fast_path=options.fast_path)
-    second = run_search(lambda noise: build(held | noise), [space], space.origin()[None], batches, Criterion(), options)
+    second = run_search(lambda free: build(held | free), [space], space.origin()[None], batches, Criterion(), options)
     params = held | second.params
     old: Any = result._space
     constraints = old.tree(old.constraints) | {name: Fixed(value) for name, value in second.params.items()}

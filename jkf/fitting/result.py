@@ -50,15 +50,15 @@ class Form(Protocol):
     def described(self, fit: "Fit") -> tuple[str, list[summary.Table] | None]:
         """A title for the printed fit, and tables to stand in place of the parameters."""
 
-    def spare_directions(self) -> bool:
-        """Whether it has more parameters than data can fix by design, so that this calls for no warning."""
+    def is_overparametrised(self) -> bool:
+        """Whether by design it has more parameters than data can determine. The printed fit then does not warn."""
 
 
 @runtime_checkable
 class HasCurves(Protocol):
     """The form of a `HammersteinWiener`."""
 
-    def curve(self, params: Any, side: str, values: Numbers) -> Array:
+    def evaluate_curves(self, params: Any, side: str, values: Numbers) -> Array:
         """The static curve on the side "input" or "output", at these values."""
 
 
@@ -210,7 +210,7 @@ class Fit(Fitted):
         Args:
             values: of any shape for one input, and with a last axis of inputs for several.
         """
-        return self._curves().curve(self.params, "input", values)
+        return self._curves().evaluate_curves(self.params, "input", values)
 
     def output_curve(self, values: Numbers) -> Array:
         """The outputs of a `HammersteinWiener` for these outputs of its linear block.
@@ -218,7 +218,7 @@ class Fit(Fitted):
         Args:
             values: of any shape for one output, and with a last axis of outputs for several.
         """
-        return self._curves().curve(self.params, "output", values)
+        return self._curves().evaluate_curves(self.params, "output", values)
 
     def _curves(self) -> HasCurves:
         form = self._form

@@ -123,7 +123,7 @@ def _notes(fit: Any) -> list[str]:
             f"Warning: not identifiable: the data cannot separate {_listed(fit.unidentified)}. "
             "Hold one with jkf.Fixed, or write the model with fewer parameters."
         )
-    elif fit.unidentified and not fit._form.spare_directions():
+    elif fit.unidentified and not fit._form.is_overparametrised():
         notes.append(
             f"Warning: not identifiable: the data do not fix {_listed(fit.unidentified)}. The model may be too large, "
             "or an input too poor, such as one sine. What that affects has no standard error."

@@ -82,7 +82,7 @@ def inverse_response(fit: Fit) -> tuple[str, ...]:
     )
 
 
-def trends(model: Any, data: Data, series: Series, interval: float = 1.0, before: Any = None) -> tuple[str, ...]:
+def missing_trend(model: Any, data: Data, series: Series, interval: float = 1.0, before: Any = None) -> tuple[str, ...]:
     """A remark if the records have a drift or offsets that the fit was not told of. It explains any other symptom.
 
     Args:
@@ -90,7 +90,9 @@ def trends(model: Any, data: Data, series: Series, interval: float = 1.0, before
         interval: between those samples, for a continuous model.
         before: the inputs before the records, if the structure knows them.
     """
-    if not data.inputs or not series or data.nuisance.drift or data.nuisance.band:
+    if not data.inputs or not series or data.nuisance.drift:
+        return ()
+    if data.nuisance.band and data.nuisance.band[0] > 0:  # Such a band removes constants and slopes.
         return ()
     with np.errstate(all="ignore"):
         steps, time_constant = _step_responses(transfer_of(model, True), interval, max(map(len, series)))

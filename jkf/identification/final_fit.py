@@ -11,10 +11,11 @@ from jkf.fitting.result import Fit, Form
 from jkf.identification.amendments import amended, fit_through
 from jkf.identification.data import rest
 from jkf.identification.data.records import Data
-from jkf.identification.trends import TrendForm, notes_on_trends, value_of, with_trends, without_idle_wander
+from jkf.identification.trends import TrendForm, notes_on_trends, trend_params, value_of, without_idle_wander
 from jkf.runtime.data.record import Record
 
 _OFFSET_PARAMETERS = ("offset", "balance")  # the parameters whose place a trend takes
+_MIN_IMPROVEMENT = 1e-4  # of log-likelihood, which ten steps must gain
 
 
 def fit_linear(data: Data, form: Form, params: Any, criterion: Criterion, options: Options) -> Fit:
@@ -47,13 +48,15 @@ def fit_plant(
         integrating = np.broadcast_to(integrating, data.outputs)
         form = TrendForm(form, tuple((~integrating).tolist()), tuple((integrating | nuisance.drift).tolist()))
         build = None if build is None else form._replace(inner=build)
-        params, options = with_trends(data, form, params, criterion, options)
-    elif nuisance.band and nuisance.band[0] > 0:  # The band cannot see the levels, so they are fitted with the noise.
+        params, options = trend_params(data, form, params, criterion, options)
+        options = options.by_scoring(criterion, _MIN_IMPROVEMENT)
+    elif nuisance.band and nuisance.band[0] > 0:
+        # Such a band removes constants from the errors, so the offsets are left to the second fit.
         levels = {
             name: params[name] for name in _OFFSET_PARAMETERS if name in params and not isinstance(params[name], Fixed)
         }
         params = params | {name: Fixed(value_of(level)) for name, level in levels.items()}
-        options = options._replace(noise=(options.noise or {}) | levels)
+        options = options._replace(second_fit=(options.second_fit or {}) | levels)
 
     if build is None:
         fit = run_fit(form, params, data.records, criterion, options)
@@ -63,6 +66,11 @@ def fit_plant(
         fit = without_idle_wander(fit, data)
         fit = amended(fit, data, _notes=(*fit._notes, *notes_on_trends(fit, data)))
     if nuisance.band:
-        note = f"The errors of the simulation count from {nuisance.band[0]:.4g} to {nuisance.band[1]:.4g} cycles."
-        fit = amended(fit, data, _notes=(*fit._notes, f"{note} Outside that band the model may be far off."))
+        low, high = nuisance.band
+        unit = "sample" if data.records[0].t is None else "unit of t"
+        note = (
+            f"Only the errors between {low:.4g} and {high:.4g} cycles per {unit} were fitted. Outside that band the "
+            "model may be far off."
+        )
+        fit = amended(fit, data, _notes=(*fit._notes, note))
     return fit

@@ -33,7 +33,7 @@ class StructuralForm(NamedTuple):
         D = params["coefficients"][None] if "coefficients" in params else None
         return model_of_components(params["noise"], params["level"], params.get("slope"), seasons, D)
 
-    def spare_directions(self) -> bool:
+    def is_overparametrised(self) -> bool:
         return False
 
     def described(self, fit: Any) -> tuple[str, None]:

@@ -22,7 +22,6 @@ from jkf.runtime.data.record import elapsed
 from jkf.runtime.warn import withhold_warnings
 
 _WANDER = 1e-2  # of an output's variance: what the initial guess of its random walk adds over all records
-_MIN_IMPROVEMENT = 1e-4  # of log-likelihood, which ten steps must gain
 _MOST_LISTED = 8  # records
 
 
@@ -37,8 +36,8 @@ class TrendForm(NamedTuple):
         plant = self.inner({name: value for name, value in params.items() if name != "wander"})
         return with_trend(plant, np.array(self.levels), np.array(self.slopes), params.get("wander", 0.0))
 
-    def spare_directions(self) -> bool:
-        return self.inner.spare_directions()
+    def is_overparametrised(self) -> bool:
+        return self.inner.is_overparametrised()
 
     def described(self, fit: Any) -> tuple[str, list[Table] | None]:
         title, tables = self.inner.described(fit)
@@ -52,10 +51,14 @@ def value_of(parameter: Any) -> np.ndarray:
     return np.asarray(parameter.value if isinstance(parameter, Constraint) else parameter, float)
 
 
-def with_trends(
+def trend_params(
     data: Data, form: TrendForm, params: dict[str, Any], criterion: Criterion, options: Options
 ) -> tuple[dict[str, Any], Options]:
-    """The parameters with their levels held, and with `wander` if there is a drift."""
+    """The parameters of a fit with trends, and its options.
+
+    `offset` and `balance` are held, because the trends take their place. A drift adds `wander`. A squared cost does not
+    determine that, so the options then leave it to the second fit.
+    """
     params = dict(params)
     if "offset" in params:
         params["offset"] = Fixed(np.zeros_like(value_of(params["offset"])))
@@ -67,8 +70,8 @@ def with_trends(
         wander = Positive(np.squeeze(_WANDER * data.scales[data.inputs :] ** 2 / duration))
         params["wander"] = Fixed(wander.value) if criterion.kind in SQUARED else wander
         if criterion.kind in SQUARED:
-            options = options._replace(noise=(options.noise or {}) | {"wander": wander})
-    return params, options.by_scoring(criterion, _MIN_IMPROVEMENT)
+            options = options._replace(second_fit=(options.second_fit or {}) | {"wander": wander})
+    return params, options
 
 
 def without_idle_wander(fit: Fit, data: Data) -> Fit:

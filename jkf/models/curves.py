@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jkf.core.gaussian import Affine
+from jkf.models.fitted_range import warn_if_beyond
 from jkf.models.initial import Initial
-from jkf.models.reach import warn_if_beyond
 from jkf.models.wrapping import Wrapper
 from jkf.runtime.data.arrays import device
 from jkf.runtime.data.record import Record, Sample

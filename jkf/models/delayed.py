@@ -19,13 +19,15 @@ from jkf.core.exponential import flow
 from jkf.core.gaussian import Affine
 from jkf.models.continuous import ContinuousLinearModel
 from jkf.models.linear import LinearModel
-from jkf.models.shifted import with_input_delays
+from jkf.models.shifted import split_delay, with_input_delays
 from jkf.runtime.data.arrays import Numbers, device, finite, refuse, vector
 from jkf.runtime.data.limits import DELAY
 from jkf.runtime.data.record import Sample
 from jkf.runtime.jit.tracing import is_traced, select
 
 _ROOM = 4  # times the samples within the dead time, so that a later record may be sampled faster
+_LEAST_ROOM = 16  # samples, for the same reason if the dead time is short
+_UNKNOWN_VARIANCE = "unseen"  # the key of a sample's entry, which saved states hold
 
 
 class History(NamedTuple):
@@ -40,15 +42,27 @@ class History(NamedTuple):
     seen: Int[Array, ""]
 
 
+class UnknownInput(NamedTuple):
+    """For a `duration` after the first sample, the arriving input is from before the record. It counts as noise."""
+
+    duration: Any
+    variance: Any
+
+    @classmethod
+    def of(cls, duration: Any, input_range: Any) -> "UnknownInput":
+        """With the variance of a binary signal that spans the range of the recorded input."""
+        return cls(duration, input_range**2 / 4)
+
+
 def memory_for(delay: float, interval: float) -> int:
     """How many samples a state should remember, for a model that was fitted to samples `interval` apart."""
-    return 2 ** int(_ROOM * delay / interval + 16).bit_length()
+    return 2 ** int(_ROOM * delay / interval + _LEAST_ROOM).bit_length()
 
 
 class _Path(NamedTuple):
     A: Float[Array, "n n"]
     B: Float[Array, "n 1"]
-    rest: Float[Array, " n"]
+    unit_steady_state: Float[Array, " n"]
     delay: Float[Array, ""]
     first: Float[Array, " 1"]  # the input ahead of the first sample
     u: Float[Array, "T 1"]
@@ -63,7 +77,8 @@ class _Path(NamedTuple):
     def follow(self, past: History, t: Float[Array, " T"], length: Any) -> tuple[Array, Array, History]:
         """The response to the delayed input, the input that has arrived, and the history after `length` samples."""
         memory = len(past.t)
-        past = select(past.seen == 0, History(t[0], self.first, self.rest * self.first, past.seen), past)
+        at_rest = History(t[0], self.first, self.unit_steady_state * self.first, past.seen)
+        past = select(past.seen == 0, at_rest, past)
         times = jnp.concatenate([past.t, t])
         inputs = jnp.concatenate([past.u, self.u])
 
@@ -93,19 +108,19 @@ class DelayedModel(ContinuousLinearModel):
         delay, balance: a number for one path, and else an array of outputs by inputs.
         orders: the number of states of each path, row by row. `A` has a block for each.
         before: the inputs ahead of the first sample. By default they stood at their first values.
-        rest: the states ahead of the first sample, for a unit input. `initial` describes the departure from there.
+        unit_steady_state: the states after a constant input of one, with zero for an integrator. Times the input
+            `before`, it is the state ahead of the first sample. `initial` describes the departure from there.
         memory: how many samples a state remembers. A run that is resumed turns NaN if a dead time spans more.
         timed: whether samples need times. Without them they are one apart.
-        unseen: a duration and a variance, shaped like `delay`. For that long after the first sample, the input that
-            arrives is one from before the record, and is taken as noise of that variance.
+        unknown_input: with both fields shaped like `delay`, or None if the inputs before the record are known.
     """
 
     B: Float[Array, "n m"]
     delay: Float[Array, "*paths"]
-    rest: Float[Array, " n"]
+    unit_steady_state: Float[Array, " n"]
     before: Float[Array, "*m"] | None
     balance: Float[Array, "*paths"]
-    unseen: tuple[Float[Array, "*paths"], Float[Array, "*paths"]] | None
+    unknown_input: UnknownInput | None
     orders: tuple[int, ...] = eqx.field(static=True)
     memory: int = eqx.field(static=True)
     timed: bool = eqx.field(static=True)
@@ -114,17 +129,17 @@ class DelayedModel(ContinuousLinearModel):
         self,
         *,
         delay: Numbers,
-        rest: Numbers,
+        unit_steady_state: Numbers,
         before: Numbers,
         balance: Numbers,
         memory: int,
         timed: bool,
-        unseen: tuple[Numbers, Numbers] | None = None,
+        unknown_input: UnknownInput | None = None,
         orders: tuple[int, ...] | None = None,
         **matrices: Any,
     ):
-        self.rest = vector("rest", rest, None, "state")
-        self.orders = orders or (len(self.rest),)
+        self.unit_steady_state = vector("unit_steady_state", unit_steady_state, None, "state")
+        self.orders = orders or (len(self.unit_steady_state),)
         self.memory = memory
         self.timed = timed
         super().__init__(**matrices)
@@ -134,15 +149,16 @@ class DelayedModel(ContinuousLinearModel):
             refuse("delay", np.asarray(self.delay) < 0, np.asarray(self.delay), "a dead time cannot be negative")
         self.before = None if before is None else _shaped("before", before, paths[1:])
         self.balance = _shaped("balance", balance, paths)
-        self.unseen = None
-        if unseen is not None:
-            self.unseen = _shaped("unseen", unseen[0], paths), _shaped("unseen", unseen[1], paths)
+        self.unknown_input = None
+        if unknown_input is not None:
+            self.unknown_input = UnknownInput(*(_shaped("unknown_input", part, paths) for part in unknown_input))
 
     def _arguments(self) -> list[str]:
-        return [*super()._arguments(), "delay", "rest", "before", "balance", "memory", "timed", "unseen", "orders"]
+        own = ["delay", "unit_steady_state", "before", "balance", "memory", "timed", "unknown_input", "orders"]
+        return super()._arguments() + own
 
     def _discretised(self, dt: Any, exact: bool) -> LinearModel:
-        """A dead time is so many whole samples, less a part of one, for which the output looks ahead of the state."""
+        """Each input is delayed by whole samples, and the output is read a little later, as in `split_delay`."""
         from scipy.linalg import expm
 
         if is_traced((self, dt)) or dt.ndim or not dt > 0 or not exact:
@@ -151,8 +167,7 @@ class DelayedModel(ContinuousLinearModel):
         members = self._owners[:, None] == np.arange(paths)
         to_paths = np.tile(np.eye(self.inputs), (len(self.C), 1))
         from_paths = np.repeat(np.eye(len(self.C)), self.inputs, axis=1)
-        delays = np.ravel(self.delay)
-        whole = np.ceil(delays / dt - 1e-9)
+        whole, advance = split_delay(np.ravel(self.delay), np.asarray(dt))
         DELAY.check("the dead time in samples of dt", int(whole.max()))
 
         # Each path gets an input of its own, until its delay is in place.
@@ -160,9 +175,9 @@ class DelayedModel(ContinuousLinearModel):
             [[np.asarray(self.A), members * np.asarray(self.B).sum(1)[:, None]], [np.zeros((paths, n + paths))]]
         )
         step = expm(rates * dt)[:n]
-        parts = (whole * dt - delays)[np.append(self._owners, np.arange(paths))]
+        advances = advance[np.append(self._owners, np.arange(paths))]
         direct = 0 if self.D is None else np.ravel(self.D)
-        output = np.hstack([self.C, from_paths * direct]) @ expm(rates * parts[:, None])
+        output = np.hstack([self.C, from_paths * direct]) @ expm(rates * advances[:, None])
         B, D = step[:, n:], output[:, n:]
         balance = np.ravel(self.balance)
         offset = (0 if self.d is None else np.asarray(self.d)) - D @ balance
@@ -180,8 +195,8 @@ class DelayedModel(ContinuousLinearModel):
 
     def blank_sample(self) -> Sample:
         entries = {"forced": jnp.zeros(self.states), "arrived": jnp.zeros(self.delay.size)}
-        if self.unseen is not None:
-            entries["unseen"] = jnp.zeros(self.delay.shape)
+        if self.unknown_input is not None:
+            entries[_UNKNOWN_VARIANCE] = jnp.zeros(self.delay.shape)
         return super().blank_sample()._replace(entries=entries)
 
     def blank_history(self) -> History:
@@ -197,11 +212,12 @@ class DelayedModel(ContinuousLinearModel):
         if self.delay.ndim:
             forced, arrived, later = self._follow_paths(first, samples.u, past, t, length)
         else:
-            path = _Path(self.A, self.B, self.rest, self.delay, first - self.balance, samples.u - self.balance)
+            u = samples.u - self.balance
+            path = _Path(self.A, self.B, self.unit_steady_state, self.delay, first - self.balance, u)
             forced, arrived, later = path.follow(past, t, length)
         entries = {"forced": forced, "arrived": arrived.reshape(len(t), -1)}
-        if self.unseen is not None:
-            entries["unseen"] = self._unseen_variance(past, t)
+        if self.unknown_input is not None:
+            entries[_UNKNOWN_VARIANCE] = self._unknown_variance(past, t)
         return samples._replace(t=t, entries=entries), later
 
     def _follow_paths(self, first: Array, u: Array, past: History, t: Array, length: Any) -> tuple[Any, ...]:
@@ -214,7 +230,7 @@ class DelayedModel(ContinuousLinearModel):
         paths = _Path(
             A=self.A[states[:, :, None], states[:, None]] * (real[:, :, None] & real[:, None]),
             B=(self.B[states, inputs[:, None]] * real)[..., None],
-            rest=self.rest[states] * real,
+            unit_steady_state=self.unit_steady_state[states] * real,
             delay=self.delay.ravel(),
             first=first[inputs, None] - balance,
             u=(u.T[inputs] - balance)[..., None],
@@ -222,10 +238,10 @@ class DelayedModel(ContinuousLinearModel):
         forced, arrived, later = jax.lax.map(lambda pair: pair[0].follow(pair[1], t, length), (paths, past))
         return forced.swapaxes(0, 1)[:, real], arrived.T, later
 
-    def _unseen_variance(self, past: History, t: Float[Array, " T"]) -> Float[Array, "T *paths"]:
+    def _unknown_variance(self, past: History, t: Float[Array, " T"]) -> Float[Array, "T *paths"]:
         """Of the input that arrives during the interval before each sample."""
-        assert self.unseen is not None
-        duration, variance = self.unseen
+        assert self.unknown_input is not None
+        duration, variance = self.unknown_input
         seen = past.seen.ravel()[0]
         times = jnp.where(seen == 0, t[0], past.t.reshape(-1, self.memory)[0])
         elapsed = jnp.concatenate([times[-1:], t[:-1]]) - times[0]
@@ -235,13 +251,14 @@ class DelayedModel(ContinuousLinearModel):
     def move(self, x: Float[Array, " n"], sample: Sample, following: Sample) -> Affine:
         free = super().move(x - _entry(sample, "forced"), Sample(None, None, sample.t), following)
         moved = free._replace(mean=free.mean + _entry(following, "forced"))
-        if self.unseen is None:
+        if self.unknown_input is None:
             return moved
-        # Under a unit input `rest` is an equilibrium, except that an integrator's state grows at a constant rate.
-        rate = dot(self.A, self.rest) + self.B.sum(1)
-        response = self.rest + rate * (following.t - sample.t) - dot(free.matrix, self.rest)
+        # Under a unit input the steady state stays put, except that an integrator's state grows at a constant rate.
+        steady = self.unit_steady_state
+        rate = dot(self.A, steady) + self.B.sum(1)
+        response = steady + rate * (following.t - sample.t) - dot(free.matrix, steady)
         members = self._owners[:, None] == np.arange(len(self.orders))
-        variances = (members * _entry(following, "unseen").ravel()).sum(1)
+        variances = (members * _entry(following, _UNKNOWN_VARIANCE).ravel()).sum(1)
         same_path = self._owners[:, None] == self._owners
         return moved._replace(noise=moved.noise + same_path * outer(variances * response, response))
 
@@ -251,9 +268,9 @@ class DelayedModel(ContinuousLinearModel):
         if D is None:
             return output
         mean = output.mean + (D * _entry(sample, "arrived").reshape(D.shape)).sum(1)
-        if self.unseen is None:
+        if self.unknown_input is None:
             return output._replace(mean=mean)
-        unknown = (D**2 * _entry(sample, "unseen").reshape(D.shape)).sum(1)
+        unknown = (D**2 * _entry(sample, _UNKNOWN_VARIANCE).reshape(D.shape)).sum(1)
         return Affine(mean, output.matrix, output.noise + (unknown if output.noise.ndim == 1 else jnp.diag(unknown)))
 
     def drift(self, x: Float[Array, " n"], sample: Sample) -> Affine:

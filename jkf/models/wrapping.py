@@ -19,8 +19,12 @@ class Wrapper(Model):
     initial: Initial
 
     def __getattribute__(self, name: str) -> Any:
+        """Reading `plant` gives it the wrapper's labels, so that `fit.model.plant` knows its names and its interval.
+
+        Labels are no leaves. They are attached after a model is built, and so cannot be handed down in `__init__`.
+        """
         member = super().__getattribute__(name)
-        if name == "plant":  # It shares the names of the signals and the sampling interval.
+        if name == "plant":
             attach(member, attached(self))
         return member
 

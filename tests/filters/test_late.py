@@ -25,7 +25,7 @@ FILTERS = {
     "bucy": lambda: jkf.KalmanBucyFilter(lag(), solver=jkf.RungeKutta(16)),
     "joint": lambda: jkf.JointEKF(lambda theta: lag(theta[0]), jkf.Gaussian(0.5, 0.01)),
     "dead time": lambda: jkf.KalmanFilter(
-        DelayedModel(delay=0.7, rest=2.0, before=None, balance=0.0, memory=4, timed=True, **matrices())
+        DelayedModel(delay=0.7, unit_steady_state=2.0, before=None, balance=0.0, memory=4, timed=True, **matrices())
     ),
 }
 

@@ -78,6 +78,14 @@ def test_a_fit_names_the_argument_that_it_needs(data, named, other):
     assert not any(other in str(warning.message) for warning in caught)
 
 
+@pytest.mark.ci
+def test_a_band_hides_a_drift_only_if_it_begins_above_zero():
+    with pytest.warns(UserWarning, match="the output drifts"):
+        jkf.identify(jkf.StateSpace(1), DRIFTING, U, band=(0, 0.2))
+    fit = jkf.identify(jkf.StateSpace(1), DRIFTING, U, band=(0.01, 0.2))
+    assert gain(fit) == pytest.approx(2, rel=0.05)
+
+
 def test_records_without_trends_are_seldom_accused_of_them():
     rng = np.random.default_rng(1)
     found = []

@@ -12,11 +12,11 @@ from scipy.optimize import least_squares
 import jkf
 from experiments.plants import Plant, random_plant
 from jkf.identification.data.records import Data
-from jkf.identification.frequency.fit import weights_for
+from jkf.identification.frequency.weights import weights_for
 from jkf.identification.transfer_function.form import TransferFunctionForm
-from jkf.identification.transfer_function.in_frequency import InFrequency, columns_of
-from jkf.identification.transfer_function.on_records import OnRecords
+from jkf.identification.transfer_function.frequency_domain import FrequencyDomainProblem, columns_of
 from jkf.identification.transfer_function.paths import Path, PathOrders
+from jkf.identification.transfer_function.record_fit import RecordFit
 from jkf.identification.transfer_function.search import Search
 from tests.identification.plants import binary, held_response
 from tests.support import NAN, check_streaming, check_transformations, close
@@ -102,7 +102,7 @@ def test_inputs_that_are_stepped_in_turn_keep_their_own_responses(steps, integra
     data = Data([jkf.Record(y + 0.02 * np.random.default_rng(7).normal(size=400), u)])
     choices = [[[PathOrders(int(not integrator), 0, integrator, None)]] * 2]
     with np.errstate(all="ignore"):
-        guesses = OnRecords(choices, 0, None, data)._search(0, False, None).guesses
+        guesses = RecordFit(choices, 0, None, data)._search(0, False, None).guesses
     np.testing.assert_allclose([guess.path.delay for guess in guesses], DELAYS[0], atol=1)
 
 
@@ -257,19 +257,57 @@ def test_a_mirrored_zero_with_another_dead_time_widens_the_errors():
     assert 0.04 / 2 < fit.stderr["delay"] < 0.041
 
 
-def test_a_minimum_of_other_orders_is_no_rival():
+def test_a_mirrored_zero_with_another_dead_time_is_a_rival():
     f = np.geomspace(0.01, 1, 40)
     s = 2j * np.pi * f
     value = (1 + 0.02 * s) * np.exp(-0.5 * s) / (s**2 + s + 1)
     response = jkf.FrequencyData(f, value, 0.001 * np.abs(value))
-    search = Search(InFrequency(response, weights_for(response)[0], 0, 0), bar=None)
-    paths = search.best([[PathOrders(2, 1, False, None)]])
-    assert search.rivals(paths, 0)
-    assert not search.rivals({0: search.smaller[0]}, 0)
+    search = Search(FrequencyDomainProblem(response, weights_for(response)[0], 0, 0), bar=None)
+    result = search.run([[PathOrders(2, 1, False, None)]])
+    delays = [result.paths[0].delay, *(rival.delay for rival, _ in search.rivals(result, 0))]
+    np.testing.assert_allclose([min(delays), max(delays)], [0.5 - 2 * 0.02, 0.5], atol=0.002)
+
+
+@pytest.mark.parametrize("samples", [2900, 9000])
+def test_the_orders_are_compared_on_the_whole_record(samples):
+    """A record beyond 3,000 samples is searched in parts."""
+    rng = np.random.default_rng(8)
+    t = np.arange(float(samples))
+    u = binary(rng, samples, 5)
+    u[:30] = 0
+    y = held_response([2], [24, 11, 1], 0, u, t) + 0.05 * rng.normal(size=samples)
+    choices = [[[PathOrders(poles, 0, False, 0.0) for poles in (1, 2)]]]
+    with np.errstate(all="ignore"):
+        bics = RecordFit(choices, 0, np.zeros(1), Data([jkf.Record(y, u)]))._search(0, False, None).bics
+
+    def bic(lags):
+        def errors(x):
+            denominator = np.poly(-1 / x[2:]) * np.prod(x[2:])
+            held = signal.cont2discrete(([x[0]], denominator), 1.0)
+            return y - x[1] - signal.lfilter(held[0].ravel(), held[1], u)
+
+        return samples * np.log(least_squares(errors, [2, 0, *lags]).cost) + len(lags) * np.log(samples)
+
+    one, two = bics.values()
+    assert one - two == pytest.approx(bic([10]) - bic([8, 3]), abs=0.5)
+
+
+@pytest.mark.ci
+def test_an_output_without_noise_is_named_beside_one_with_noise():
+    rng = np.random.default_rng(9)
+    t = np.arange(300.0)
+    u = binary(rng, 300, 5)
+    y = np.column_stack([held_response([2], [5, 1], 0, u, t), held_response([3], [9, 1], 0, u, t)])
+    y[:, 1] += 0.1 * rng.normal(size=300)
+    with pytest.warns(UserWarning, match="explained to rounding error"):
+        fit = jkf.identify(jkf.TransferFunction(1, delay=False), y, u)
+    assert fit.converged
+    np.testing.assert_allclose(fit.params["denominator"][:, 0, 1], [1 / 5, 1 / 9], rtol=0.03)
+    assert fit.params["variance"][1] == pytest.approx(0.01, rel=0.25)
 
 
 @pytest.mark.slow
-def test_a_spare_pole_is_named_and_a_direct_term_survives_unknown_earlier_inputs():
+def test_a_redundant_pole_is_named_and_a_direct_term_survives_unknown_earlier_inputs():
     rng = np.random.default_rng(6)
     t = np.arange(500.0)
     u = binary(rng, 500, 3)

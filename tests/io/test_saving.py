@@ -184,7 +184,7 @@ class OffsetForm(NamedTuple):
     def described(self, fit):
         return "An offset", None
 
-    def spare_directions(self):
+    def is_overparametrised(self):
         return False
 
 

@@ -72,7 +72,7 @@ def test_a_squared_cost_and_the_likelihood_after_it(monkeypatch):
 def test_the_later_fit_of_the_noise(monkeypatch):
     forbid_fast_paths(monkeypatch)
     params = {"q": GUESS, "r": jkf.Fixed(1.0)}
-    options = Options(noise={"r": jkf.Positive(1.0)}, fast_path=False)
+    options = Options(second_fit={"r": jkf.Positive(1.0)}, fast_path=False)
     fit = run_fit(lambda p: local_level(**p), params, [jkf.Record(SHORT)], Criterion("innovations"), options)
     assert (fit.path, fit.free_parameters) == ("plain", 2)
 

@@ -14,17 +14,18 @@ from jkf.fitting.space import Space
 from jkf.identification.amendments import amended, as_fit_of
 from jkf.identification.blocks.form import SIDES, BlockForm
 from jkf.identification.blocks.linear_block import Run
-from jkf.identification.blocks.scale import holding_residuals
+from jkf.identification.blocks.scale import scale_prior
 from jkf.identification.data.records import Data, without_first
 from jkf.models.curves import Polyline
 from jkf.models.delayed import DelayedModel
 from jkf.models.wrapping import innermost
 
 _MIN_IMPROVEMENT = 2e-4  # of log-likelihood in each observation, which ten steps must gain
+_IMPROVEMENT = 0.1  # of the squared errors of the linear block: what the fit with curves is assumed to leave
 
 
-def linear_constraints(linear: Fit) -> dict[str, Any]:
-    """With the linear fit's estimates as their values. A variance is free even if that fit has held it."""
+def linear_block_params(linear: Fit) -> dict[str, Any]:
+    """The linear fit's estimates, with their constraints. A variance is free even if that fit has held it."""
     space: Any = linear._space
     params = space.tree(space.restarted(linear.params).constraints)
     if "variance" in params:
@@ -34,7 +35,7 @@ def linear_constraints(linear: Fit) -> dict[str, Any]:
     return params
 
 
-def curve_constraints(curves: dict[str, list[Any]], form: BlockForm, data: Data) -> dict[str, Any]:
+def curve_params(curves: dict[str, list[Any]], form: BlockForm, data: Data) -> dict[str, Any]:
     def constraints(curve: Any, distinct_values: int) -> Any:
         if not isinstance(curve, Polyline):
             return None if curve is None else curve.module
@@ -56,17 +57,18 @@ def fit_together(
 ) -> Fit:
     guess = jax.tree.map(lambda node: node.value if _is_constraint(node) else node, params, is_leaf=_is_constraint)
     errors = np.concatenate(data.raw)[:, data.inputs :] - np.concatenate([run.outputs for run in runs])
-    share = np.nanmean((errors / data.scales[data.inputs :]) ** 2)
-    # The curves may leave a tenth of the squared errors that the linear block leaves.
-    residuals, constraint_count = holding_residuals(form, guess, data.observations / np.clip(share / 10, 1e-8, 1))
+    linear_variance = np.nanmean((errors / data.scales[data.inputs :]) ** 2)
+    expected_variance = np.clip(_IMPROVEMENT * linear_variance, 1e-8, 1)
+    residuals, constraint_count = scale_prior(form, guess, data.observations / expected_variance)
     penalty = SquaresPrior(residuals, criterion.prior)
     options = options.by_scoring(criterion, _MIN_IMPROVEMENT * data.observations)
     if not form.output_error:
         fit = run_fit(form, params, data.records, Criterion(prior=penalty), options)
     else:
         plant = innermost(form(guess))
-        unseen = plant.unseen if isinstance(plant, DelayedModel) else None
-        records = [without_first(record, 0.0 if unseen is None else float(unseen[0].max())) for record in data.records]
+        unknown_input = plant.unknown_input if isinstance(plant, DelayedModel) else None
+        dropped_time = 0.0 if unknown_input is None else float(unknown_input.duration.max())
+        records = [without_first(record, dropped_time) for record in data.records]
         fit = run_fit(lambda params: Simulator(form(params)), Space(params), records, Criterion(prior=penalty), options)
         fit = as_fit_of(form, fit, data)
     return amended(fit, data, free_parameters=fit.free_parameters - constraint_count)

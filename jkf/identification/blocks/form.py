@@ -38,15 +38,21 @@ class BlockForm(NamedTuple):
 
     With `initial_moments`, the noise is white and is added last. Each record of the fit then has its own parameter
     `initial_state`.
+
+    Attributes:
+        linear: the form of the linear block.
+        kinds: on each side, by channel. None is no curve, and "polyline" a `PiecewiseLinear`. "scalar" is a user's
+            module that takes the shape `()`, and "vector" one that takes `(1,)`.
+        fitted_limits: the least and the most of the recorded inputs and outputs.
+        quantiles: on each side, of what went into the curves.
+        initial_moments: the initial state's mean and covariance.
     """
 
-    linear: Any  # the form of the linear block
-    kinds: dict[str, tuple[str | None, ...]]  # on each side, by channel: "polyline", "scalar", "vector" or None
-    fitted_limits: Float[np.ndarray, "2 m+p"]  # the least and the most of the recorded inputs and outputs
-    quantiles: dict[str, Float[np.ndarray, "quantiles channels"]]  # on each side, of what went into the curves
-    initial_moments: (
-        tuple[Float[np.ndarray, " n"], Float[np.ndarray, "n n"]] | None
-    )  # the initial state's mean and covariance
+    linear: Any
+    kinds: dict[str, tuple[str | None, ...]]
+    fitted_limits: Float[np.ndarray, "2 m+p"]
+    quantiles: dict[str, Float[np.ndarray, "quantiles channels"]]
+    initial_moments: tuple[Float[np.ndarray, " n"], Float[np.ndarray, "n n"]] | None
 
     def __call__(self, params: dict[str, Any]) -> CurvedModel:
         inputs, outputs = ([_as_user_function(side, curve) for curve in self.curves(params, side)] for side in SIDES)
@@ -54,8 +60,9 @@ class BlockForm(NamedTuple):
         initial = plant.initial
         if self.initial_moments is not None:
             plant = plant.replace(Q=0.0, S=None) if isinstance(plant, LinearModel) else plant
-            per_record = jnp.ndim(params.get("initial_state", 0)) == 1
-            initial = Gaussian(params["initial_state"], 0.0) if per_record else Gaussian(*self.initial_moments)
+            # During the fit each record gets its own row of `initial_state`. The model for other records gets all rows.
+            is_one_row = jnp.ndim(params.get("initial_state", 0)) == 1
+            initial = Gaussian(params["initial_state"], 0.0) if is_one_row else Gaussian(*self.initial_moments)
             plant = replaced(plant, initial=initial)
         return CurvedModel(plant, inputs, outputs, initial, self.fitted_limits)
 
@@ -82,7 +89,7 @@ class BlockForm(NamedTuple):
         parts = params[side] if len(kinds) > 1 else [params[side]]
         return [_curve(kind, part) for kind, part in zip(kinds, parts, strict=True)]
 
-    def curve(self, params: dict[str, Any], side: str, values: Numbers) -> Array:
+    def evaluate_curves(self, params: dict[str, Any], side: str, values: Numbers) -> Array:
         curves = self.curves(params, side)
         values = real("values", values)
         if len(curves) > 1 and values.shape[-1:] != (len(curves),):
@@ -108,7 +115,7 @@ class BlockForm(NamedTuple):
             template[side] = found if len(kinds) > 1 else found[0]
         return template
 
-    def spare_directions(self) -> bool:
+    def is_overparametrised(self) -> bool:
         """A knot on a straight stretch may lie anywhere, which is no fault."""
         return True
 

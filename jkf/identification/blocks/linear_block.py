@@ -17,6 +17,8 @@ from jkf.models.wrapping import innermost
 from jkf.runtime.data.record import Record, Sample
 from jkf.runtime.jit.compiling import compiled
 
+_WIDER = 2  # times the covariance of the simulated states, since another record may begin further out
+
 
 class Run(NamedTuple):
     """The linear block's simulation of one record."""
@@ -27,7 +29,7 @@ class Run(NamedTuple):
 
 
 def simulate(model: Any, record: Record, before: np.ndarray | None) -> Run:
-    """From the best initial state. A model with a dead time counts that from the steady state for `before`."""
+    """From the best initial state. In a model with a dead time, it is measured from the steady state for `before`."""
     plant = innermost(model)
     if isinstance(plant, DelayedModel):
         uncertain = plant.before is None
@@ -41,6 +43,7 @@ def _run(simulator: Simulator, record: Record) -> tuple[Array, tuple[Array, Arra
     ready, initial, samples = driver.prepare(simulator, None, record.samples(), record)
 
     def step(state: Any, sample: Sample) -> tuple[Any, tuple[Array, Array]]:
+        # The innovation is y minus the simulated output, so with y = 0 it is minus that output.
         state, error = ready.advance(state, sample._replace(y=jnp.zeros_like(sample.y)))
         return state, (state.belief.mean, -error.innovation)
 
@@ -52,7 +55,7 @@ def initial_moments_of(model: Any, runs: list[Run]) -> tuple[np.ndarray, np.ndar
     belief: Any = jax.device_get(as_belief(model.prior()))
     diffuse = np.zeros(model.states, bool) if belief.diffuse is None else belief.diffuse.any(1)
     states = np.concatenate([np.vstack([run.initial_state, run.states]) for run in runs]) * diffuse
-    return belief.mean + states.mean(0), belief.spread + 2 * np.atleast_2d(np.cov(states.T))
+    return belief.mean + states.mean(0), belief.spread + _WIDER * np.atleast_2d(np.cov(states.T))
 
 
 def initial_states(form: BlockForm, runs: list[Run]) -> PerRecord:

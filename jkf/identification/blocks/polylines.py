@@ -1,7 +1,8 @@
 """Initial guesses for piecewise-linear curves. A curve is a line plus a hinge `max(x − knot, 0)` at each inner knot.
 
-An input's curve is guessed before any linear fit, which could not see an even one. In an ARX model the errors are
-linear in the hinges for given lags, and in the lags for given hinges, so the two are fitted in turn.
+An input's curve is guessed before the linear block, because a linear fit would find no response at all behind an even
+curve such as `u²`. The guess is by alternating least squares: the errors of an ARX model are linear in the hinges'
+coefficients if the input's ARX coefficients are held, and the other way round.
 """
 
 from collections.abc import Callable
@@ -23,7 +24,7 @@ _OUTPUT_LAGS = 8
 _INPUT_LAGS = 40
 
 Design = Callable[[Float[np.ndarray, "T k"]], tuple[Float[np.ndarray, "rows k"], Float[np.ndarray, " rows"]]]
-"""From functions of the recorded values, to their columns in a regression and its target."""
+"""It takes a column for each hinge, evaluated on the record, and returns the regressors and the target."""
 
 
 def best_polyline(x: Float[np.ndarray, " T"], knots: int, design: Design) -> tuple[Polyline, float]:
@@ -42,8 +43,8 @@ def best_polyline(x: Float[np.ndarray, " T"], knots: int, design: Design) -> tup
 
     def solve(chosen: list[int]) -> tuple[np.ndarray, float]:
         used = np.append(0, 1 + np.array(chosen, int))
-        weights = np.linalg.solve(gram[np.ix_(used, used)], products[used])
-        return weights, weights @ products[used]
+        coefficients = np.linalg.solve(gram[np.ix_(used, used)], products[used])
+        return coefficients, coefficients @ products[used]
 
     def extended(chosen: list[int]) -> list[int]:
         gaps = np.abs(places[:, None] - np.r_[levels[0], places[chosen], levels[-1]]).min(1)
@@ -57,9 +58,9 @@ def best_polyline(x: Float[np.ndarray, " T"], knots: int, design: Design) -> tup
         for _ in range(_EXCHANGES * len(chosen)):
             chosen = extended(chosen[1:])
     chosen.sort()
-    weights, explained = solve(chosen)
+    coefficients, explained = solve(chosen)
     points = np.r_[levels[0], places[chosen], levels[-1]]
-    values = weights[0] * points + np.maximum(points[:, None] - places[chosen], 0) @ weights[1:]
+    values = coefficients[0] * points + np.maximum(points[:, None] - places[chosen], 0) @ coefficients[1:]
     return Polyline(points, values), target @ target - explained
 
 
@@ -106,7 +107,10 @@ def _match_mean_and_std(curve: Polyline, x: Float[np.ndarray, " T"]) -> Polyline
 
 
 def _arx_design(series: Series, inputs: int, j: int) -> Design:
-    """The regression in which input `j` keeps the lags that suit its present values, and all else is fitted anew."""
+    """The regression for the hinges of input `j`.
+
+    That input's ARX coefficients are fitted to `series` as it stands, and are then held. All others stay free.
+    """
     columns = series[0].shape[1]
     lengths = [len(part) for part in series]
     lags = int(np.clip(min(sum(lengths) // (12 * columns), max(lengths) // 4), 1, _INPUT_LAGS))
@@ -126,11 +130,11 @@ def _arx_design(series: Series, inputs: int, j: int) -> Design:
         return values - basis @ (basis.T @ values)
 
     y = residual(rows[:, -1, inputs:])
-    weights = np.linalg.lstsq(residual(rows[..., j]), y)[0]
+    coefficients = np.linalg.lstsq(residual(rows[..., j]), y)[0]
     scales = y.std(0).clip(1e-300)
 
     def design(functions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        filtered = np.einsum("rlk,lp->prk", lagged(functions), weights / scales, optimize=True)
+        filtered = np.einsum("rlk,lp->prk", lagged(functions), coefficients / scales, optimize=True)
         return np.vstack([residual(part) for part in filtered]), (y / scales).T.ravel()
 
     return design

@@ -33,10 +33,8 @@ class _Held(NamedTuple):
     unit: float
 
 
-def holding_residuals(
-    form: BlockForm, params: dict[str, Any], information: float
-) -> tuple[Callable[[Any], Array], int]:
-    """The prior's residuals, and their number. `information` is about what the data have on a relative gain."""
+def scale_prior(form: BlockForm, params: dict[str, Any], information: float) -> tuple[Callable[[Any], Array], int]:
+    """The prior's residuals, and their number. `information` is roughly the Fisher information for log(gain)."""
     held = []
     for side in SIDES:
         for j, curve in enumerate(form.curves(params, side)):
@@ -82,8 +80,9 @@ def _is_free(curve: Any, side: str, nodes: np.ndarray) -> list[bool]:
     else:
         derivatives = np.asarray(jax.vmap(jax.grad(curve))(jnp.asarray(nodes)))
         changes = np.column_stack([derivatives * nodes, derivatives])
-    left = changes - jacobian @ np.linalg.lstsq(jacobian, changes)[0]
-    return (np.linalg.norm(left, axis=0) < np.finfo(float_type()).eps ** 0.4 * np.linalg.norm(changes, axis=0)).tolist()
+    unexplained = changes - jacobian @ np.linalg.lstsq(jacobian, changes)[0]
+    rounding = np.finfo(float_type()).eps ** 0.4  # with room for a Jacobian that is badly conditioned
+    return (np.linalg.norm(unexplained, axis=0) < rounding * np.linalg.norm(changes, axis=0)).tolist()
 
 
 def near_identity(curve: Any, nodes: np.ndarray) -> Any:

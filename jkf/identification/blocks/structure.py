@@ -18,7 +18,7 @@ from jkf.fitting.result import Fit
 from jkf.identification import checks
 from jkf.identification.amendments import amended, with_remarks
 from jkf.identification.blocks.curves import PiecewiseLinear, guess_inputs, guess_outputs, through
-from jkf.identification.blocks.fit import curve_constraints, fit_together, linear_constraints
+from jkf.identification.blocks.fit import curve_params, fit_together, linear_block_params
 from jkf.identification.blocks.form import QUANTILES, SIDES, BlockForm, ScalarCurve
 from jkf.identification.blocks.linear_block import Run, initial_moments_of, initial_states, simulate
 from jkf.identification.data.records import Data
@@ -76,26 +76,23 @@ class HammersteinWiener(Structure):
 
     def _fit(self, data: Data, criterion: Criterion, options: Options) -> Fit:
         asked = self._by_channel(data)
-        white = criterion.kind == "simulation" or any(curve is not None for curve in asked["output"])
-        self._check(data, criterion, white)
+        output_error = criterion.kind == "simulation" or any(curve is not None for curve in asked["output"])
+        self._check(data, criterion, output_error)
         inputs = guess_inputs(asked["input"], data)
         inner = data.with_inputs([through(inputs, part[:, : data.inputs]) for part in data.raw])
-        linear = self._fit_linear(inner, inputs, white, options)
-        before = self._before(data)
-        if before is None and white:
-            # The steady state for the first input could lie far out on a flat part of an output curve.
-            before = np.median(np.concatenate(data.raw)[:, : data.inputs], axis=0)
+        linear = self._fit_linear(inner, inputs, output_error, options)
+        before = self._assumed_before(data, output_error)
         curved_before = None if before is None else through(inputs, before[None])[0]
         runs = [simulate(linear.model, record, curved_before) for record in inner.records]
         curves = {"input": inputs, "output": guess_outputs(asked["output"], runs, data)}
 
-        form = _form(linear, curves, runs, data, before, white)
-        params = linear_constraints(linear) | curve_constraints(curves, form, data)
-        if white:
+        form = _form(linear, curves, runs, data, before, output_error)
+        params = linear_block_params(linear) | curve_params(curves, form, data)
+        if output_error:
             params["initial_state"] = initial_states(form, runs)
         fit = fit_together(form, params, runs, data, criterion, options)
         fit = amended(fit, data, _candidates=linear._candidates, _notes=_notes_on_modules(curves))
-        noise_model = not white and (isinstance(self.linear, StateSpace) or self._has_noise_orders())
+        noise_model = not output_error and (isinstance(self.linear, StateSpace) or self._has_noise_orders())
         return with_remarks(fit, data, checks.feedback(data, noise_model))
 
     def _by_channel(self, data: Data) -> dict[str, list[Any]]:
@@ -114,12 +111,12 @@ class HammersteinWiener(Structure):
             return linear.nc != 0 or linear.nd != 0
         return isinstance(linear, TransferFunction) and linear.noise > 0
 
-    def _check(self, data: Data, criterion: Criterion, white: bool) -> None:
+    def _check(self, data: Data, criterion: Criterion, output_error: bool) -> None:
         if argument := data.nuisance.named():
             raise ValueError(f"{argument} is given, but only a linear structure takes it. Leave it out.")
         if criterion.kind not in ("likelihood", "simulation"):
             raise ValueError("objective must be 'likelihood' or 'simulation' for a model with static curves.")
-        if white and self._has_noise_orders():
+        if output_error and self._has_noise_orders():
             raise ValueError(
                 "linear has a model of the noise, but with an output curve or objective='simulation' the noise is "
                 "white. Leave out noise, nc and nd."
@@ -132,19 +129,30 @@ class HammersteinWiener(Structure):
             return None
         return inputs_before(self.linear.before, data.inputs)
 
-    def _fit_linear(self, inner: Data, inputs: list[Any], white: bool, options: Options) -> Fit:
+    def _assumed_before(self, data: Data, output_error: bool) -> np.ndarray | None:
+        """The inputs from whose steady state a simulation begins. None stands for their first values.
+
+        With an output error the median serves, because the steady state for the first input could lie far out on a flat
+        part of an output curve. The fit finds the true initial state as a departure from there.
+        """
+        before = self._before(data)
+        if before is None and output_error:
+            return np.median(np.concatenate(data.raw)[:, : data.inputs], axis=0)
+        return before
+
+    def _fit_linear(self, inner: Data, inputs: list[Any], output_error: bool, options: Options) -> Fit:
         """The linear block alone. Its warnings would be those of a model that lacks the curves."""
         linear = self.linear
         if (before := self._before(inner)) is not None:
             linear = dataclasses.replace(linear, before=through(inputs, before[None]).squeeze())
-        simulates = white and isinstance(self.linear, StateSpace | Polynomial)
+        simulates = output_error and isinstance(self.linear, StateSpace | Polynomial)
         criterion = Criterion("simulation" if simulates else "likelihood")
         with withhold_warnings():
             return linear._search(inner, criterion, Options(stderr=False, progress=options.progress))
 
 
 def _form(
-    linear: Fit, curves: dict[str, list[Any]], runs: list[Run], data: Data, before: Any, white: bool
+    linear: Fit, curves: dict[str, list[Any]], runs: list[Run], data: Data, before: Any, output_error: bool
 ) -> BlockForm:
     whole = np.concatenate(data.raw)
     arguments = {"input": whole[:, : data.inputs], "output": np.concatenate([run.outputs for run in runs])}
@@ -159,7 +167,7 @@ def _form(
         quantiles={
             side: np.quantile(values, QUANTILES, axis=0, method="nearest") for side, values in arguments.items()
         },
-        initial_moments=initial_moments_of(linear.model, runs) if white else None,
+        initial_moments=initial_moments_of(linear.model, runs) if output_error else None,
     )
 
 

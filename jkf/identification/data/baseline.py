@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jkf.identification.data.completion import Series, windows
-from jkf.identification.data.trends import Trends
+from jkf.identification.data.trend_basis import TrendBasis
 from jkf.identification.linear_systems import System, powers, spectral_radius
 
 _ORDERS = (2, 5, 12, 40)
 _MOST_STATES = 48
 _SAMPLES_PER_WEIGHT = 4
 _MOST_SAMPLES = 10_000  # over all records
-_NO_TRENDS = Trends()
+_NO_TRENDS = TrendBasis()
 
 
 class Baseline(NamedTuple):
@@ -40,7 +40,7 @@ def _orders_for(series: Series, inputs: int) -> list[int]:
     ]
 
 
-def best_arx(series: Series, inputs: int, feedthrough: bool, trends: Trends = _NO_TRENDS) -> Baseline | None:
+def best_arx(series: Series, inputs: int, feedthrough: bool, trends: TrendBasis = _NO_TRENDS) -> Baseline | None:
     """The stable ARX model that simulates the series best, apart from their `trends`."""
     found = []
     for order in _orders_for(series, inputs):
@@ -50,7 +50,7 @@ def best_arx(series: Series, inputs: int, feedthrough: bool, trends: Trends = _N
     return max(found, key=lambda baseline: baseline.percent, default=None)
 
 
-def _rows(series: Series, order: int, trends: Trends) -> np.ndarray:
+def _rows(series: Series, order: int, trends: TrendBasis) -> np.ndarray:
     return np.vstack([trends.remove_from(windows(part, order + 1)) for part in series])
 
 
@@ -78,7 +78,7 @@ def _fit_arx(rows: np.ndarray, inputs: int, order: int, feedthrough: bool) -> Sy
     return System(A, np.pad(on_inputs, [(0, 0), (0, 1)]) + on_outputs @ D, C, D)
 
 
-def _detrended(system: System, series: np.ndarray, trends: Trends) -> np.ndarray:
+def _detrended(system: System, series: np.ndarray, trends: TrendBasis) -> np.ndarray:
     """The series without the trends of the errors of a simulation, which are fitted together with its initial state."""
     if not trends.offset:
         return series
@@ -91,7 +91,7 @@ def _detrended(system: System, series: np.ndarray, trends: Trends) -> np.ndarray
     return np.hstack([series[:, :-outputs], series[:, -outputs:] - errors + trends.remove_from(errors)])
 
 
-def without_trends(series: Series, inputs: int, feedthrough: bool, trends: Trends) -> Series:
+def without_trends(series: Series, inputs: int, feedthrough: bool, trends: TrendBasis) -> Series:
     """Series of the same plant, in which all records have one operating point and none drifts.
 
     Each record's inputs are centred first. An error in the ARX model's gain then hardly changes the offsets.

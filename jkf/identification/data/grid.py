@@ -28,9 +28,9 @@ def grid_interval(data: Data) -> float:
     return max(np.median(steps[steps > 0]), steps.mean() / _FINEST)
 
 
-def tests_of(data: Data, output: int, interval: float, before: Any) -> list[GriddedRecord]:
+def gridded_records(data: Data, output: int, interval: float, before: Any) -> list[GriddedRecord]:
     """Those of the records in which this output was observed."""
-    tests = []
+    found = []
     for record, part in zip(data.records, data.in_band(before), strict=True):
         u, y = part[:, : data.inputs], part[:, data.inputs + output]
         first = u[0] if before is None else np.ravel(before).astype(float)
@@ -41,8 +41,8 @@ def tests_of(data: Data, output: int, interval: float, before: Any) -> list[Grid
         areas = [np.interp(grid, ends, np.append(0, np.cumsum(change * np.diff(ends)))) for change in (u - first).T]
         seen = ~np.isnan(y)
         if seen.any():
-            tests.append(GriddedRecord(t[seen], y[seen], np.diff(areas), first))
-    return tests
+            found.append(GriddedRecord(t[seen], y[seen], np.diff(areas), first))
+    return found
 
 
 def on_even_grid(data: Data, interval: float, before: Any, lead_in: bool = True) -> list[Float[np.ndarray, "T m+p"]]:

@@ -14,7 +14,7 @@ from jkf.identification.data.completion import completed, interpolated, windows
 from jkf.identification.data.feedback import shows_feedback
 from jkf.identification.data.nuisance import Nuisance
 from jkf.identification.data.outliers import column_name, side_by_side
-from jkf.identification.data.trends import Trends
+from jkf.identification.data.trend_basis import TrendBasis
 from jkf.runtime.data.arrays import device
 from jkf.runtime.data.labels import attach
 from jkf.runtime.data.record import Record, elapsed, spacing
@@ -99,8 +99,8 @@ class Data:
         return completed(self.series, self.inputs) if self.gaps else self.series
 
     @functools.cached_property
-    def trends(self) -> Trends:
-        return Trends.of(self.nuisance, [part[:, : self.inputs] for part in self.series])
+    def trends(self) -> TrendBasis:
+        return TrendBasis.of(self.nuisance, [part[:, : self.inputs] for part in self.series])
 
     @functools.cached_property
     def band_sections(self) -> Float[np.ndarray, "sections 6"] | None:
@@ -136,14 +136,15 @@ class Data:
         """Whether the records begin in a steady state: they show one, or the user gave the inputs `before` them."""
         return before is not None or self.rows_at_rest is not None
 
-    def shows_balance(self, before: Any) -> bool:
-        """Whether the input at which an integrator stands still is to be fitted.
+    def balance_is_known(self, before: Any) -> bool:
+        """Whether an integrator's output is taken to stay constant at the inputs' initial values.
 
-        It is not if the user gave the inputs `before` the records, or if a step follows too soon on a start from rest.
+        It is if the user gave the inputs `before` the records, or if a step comes too early for a slope to show before
+        it. Otherwise the input at which the output stays constant is fitted, as the parameter `balance`.
         """
         if before is not None:
-            return False
-        return self.rows_at_rest is None or max(self.rows_at_rest) >= _ROWS_FOR_A_SLOPE
+            return True
+        return self.rows_at_rest is not None and max(self.rows_at_rest) < _ROWS_FOR_A_SLOPE
 
     @property
     def initial_input(self) -> Float[np.ndarray, " m"]:

@@ -1,4 +1,4 @@
-"""A frequency response from any input, by local models (Pintelon and Schoukens, 2012; McKelvey and Guérin, 2012).
+"""A frequency response from any input, by the local polynomial method and the local rational method.
 
 The Fourier transforms of a finite record obey `Y = G U + T + noise` exactly, where the transient `T` comes from the
 states at the two ends. `G` and `T` are smooth and `U` is rough, so a regression over a few neighbouring frequencies
@@ -6,7 +6,10 @@ tells them apart, and needs no taper. With `r` the distance from the centre, it 
 
     Y = (B(r) U + T(r)) / A(r),
 
-where all three are quadratics. `A` is one, unless it explains much more than chance would, as it does at a resonance.
+where all three are quadratics. The polynomial method has `A = 1`. The rational method is used where its `A` explains
+much more than chance would, as it does at a resonance.
+
+References: Pintelon and Schoukens (2012); McKelvey and Guérin (2012).
 """
 
 from typing import NamedTuple
@@ -97,7 +100,7 @@ def _at_centres(
     unexcited = (np.abs(u) ** 2).mean(1) < _UNEXCITED * mean_power
     excited = ~(unexcited | (unit_variances * mean_power > 1 / _UNEXCITED)).any(1)
     fits = [_best_fit(regressors[excited], powers[excited, :, 1:], column) for column in np.moveaxis(y[excited], 2, 0)]
-    value = np.stack([fit.weights[:, :inputs] for fit in fits], 1)
+    value = np.stack([fit.coefficients[:, :inputs] for fit in fits], 1)
     noise = np.stack([fit.noise for fit in fits], 1)
     variance = np.stack([fit.unit_variances[:, :inputs] for fit in fits], 1) * noise[..., None]
     return Estimate(centres[excited], value, variance, noise, (np.abs(y[excited]) ** 2).mean(1))
@@ -106,7 +109,7 @@ def _at_centres(
 class _LocalRegression(NamedTuple):
     """Of each window."""
 
-    weights: Complex[np.ndarray, "F k"]
+    coefficients: Complex[np.ndarray, "F k"]
     unit_variances: Float[np.ndarray, "F k"]  # their variances, for noise of variance one
     noise: Float[np.ndarray, " F"]
 
@@ -115,13 +118,13 @@ def _regress(regressors: Complex[np.ndarray, "F rows k"], y: Complex[np.ndarray,
     sizes = np.linalg.norm(regressors, axis=1).clip(1e-100)
     left, singular, right = np.linalg.svd(regressors / sizes[:, None], full_matrices=False)
     inverse = right.conj().mT / singular.clip(1e-13)[:, None] / sizes[..., None]
-    weights = (inverse @ (left.conj().mT @ y[..., None]))[..., 0]
-    errors = y - (regressors @ weights[..., None])[..., 0]
-    return _LocalRegression(weights, (np.abs(inverse) ** 2).sum(2), _noise_of(errors, regressors.shape[2]))
+    coefficients = (inverse @ (left.conj().mT @ y[..., None]))[..., 0]
+    errors = y - (regressors @ coefficients[..., None])[..., 0]
+    return _LocalRegression(coefficients, (np.abs(inverse) ** 2).sum(2), _noise_of(errors, regressors.shape[2]))
 
 
 def _noise_of(errors: Complex[np.ndarray, "F rows"], parameters: int) -> Float[np.ndarray, " F"]:
-    """With one degree of freedom less, for which the errors over their standard errors have the variance one."""
+    """The sum of squares over `ν − 1` for `ν` degrees of freedom, so that an error over its stderr has variance one."""
     return (np.abs(errors) ** 2).sum(1) / (errors.shape[1] - parameters - 1)
 
 
@@ -131,14 +134,14 @@ def _best_fit(regressors: np.ndarray, powers: np.ndarray, y: np.ndarray) -> _Loc
     _, rows, k = regressors.shape
     denominator = np.ones(y.shape)
     for _ in range(_ITERATIONS):  # Sanathanan and Koerner's iteration
-        weights = _regress(
+        coefficients = _regress(
             np.concatenate([regressors, -powers * y[..., None]], 2) / denominator[..., None], y / denominator
-        ).weights
-        denominator = 1 + (powers @ weights[:, k:, None])[..., 0]
-    fitted = (regressors @ weights[:, :k, None])[..., 0] / denominator
+        ).coefficients
+        denominator = 1 + (powers @ coefficients[:, k:, None])[..., 0]
+    fitted = (regressors @ coefficients[:, :k, None])[..., 0] / denominator
     jacobian = np.concatenate([regressors, -powers * fitted[..., None]], 2) / denominator[..., None]
     rational = _LocalRegression(
-        weights[:, :k], _regress(jacobian, y).unit_variances[:, :k], _noise_of(y - fitted, k + _TERMS - 1)
+        coefficients[:, :k], _regress(jacobian, y).unit_variances[:, :k], _noise_of(y - fitted, k + _TERMS - 1)
     )
     by_chance = ((_TERMS - 1) * np.log(rows) + _BY_CHANCE) / (rows - k)
     better = rational.noise < plain.noise * np.exp(-by_chance)

@@ -17,7 +17,7 @@ from jkf.runtime.warn import warn
 _FREEDOM = 20  # complex values, over which a variance is averaged
 _BLOCKS = 16  # in which the settling is judged
 _SETTLED = 2.5  # times the power of the last block's changes from one period to the next
-_FALLING = 8  # blocks in a row, each with less than the last, as noise gives once in 40,000 records
+_FALLING = 8  # blocks in a row, each with less than the last, which noise gives with a chance of 1 / 8!
 _ROUNDING = 1e-12  # of the strongest line's power
 _ABOVE_NOISE = 100  # times the power of an input's own noise: a line that it excites
 _EMPTY = 0.3  # the share of frequencies without power that marks a single period of a multisine
@@ -49,16 +49,17 @@ def estimate_from_periods(series: Series, inputs: int) -> Estimate | None:
     weights = np.sqrt([mean.periods for mean in means])
     u = np.stack([transform.u for transform in transforms], 2) * weights
     y = np.stack([transform.y for transform in transforms], 2) * weights
-    # As for the local models, a little more than the estimate gives the standardised errors the variance one.
+    # Dividing by ν − 1 in place of the ν degrees of freedom gives an error over its stderr the variance one.
     noise = np.mean([mean.noise for mean in means], 0) * _FREEDOM / (_FREEDOM - 1)
     power = (np.abs(u) ** 2).sum(2)
     floor = np.maximum(_ROUNDING * power.max(0), _ABOVE_NOISE * len(means) * noise[:, :inputs])
     lines = (power > floor).any(1)
-    # The inputs are told apart where no combination of them lies below the floor.
-    apart = np.linalg.eigvalsh((u / floor[..., None] ** 0.5) @ (u / floor[..., None] ** 0.5).conj().mT)[:, 0] > 1
-    if 2 * apart.sum() <= lines.sum():
+    # G follows from one line only where the matrix of inputs by records has full rank, above the floor.
+    above_floor = u / floor[..., None] ** 0.5
+    full_rank = np.linalg.eigvalsh(above_floor @ above_floor.conj().mT)[:, 0] > 1
+    if 2 * full_rank.sum() <= lines.sum():  # Most lines would be lost, so neighbouring lines have to help.
         return estimate_locally([Transform(*(part[lines] for part in each)) for each in transforms], transients=False)
-    return _at_lines(transforms[0].frequencies[apart], u[apart], y[apart], noise[apart, inputs:])
+    return _at_lines(transforms[0].frequencies[full_rank], u[full_rank], y[full_rank], noise[full_rank, inputs:])
 
 
 def _at_lines(frequencies: np.ndarray, u: np.ndarray, y: np.ndarray, noise: np.ndarray) -> Estimate:
@@ -79,8 +80,8 @@ def _mean_period(series: np.ndarray, inputs: int, period: int) -> _Period:
     counts = np.bincount(phases)
     mean = np.column_stack([np.bincount(phases, column) for column in series[first:].T]) / counts[:, None]
     departures = series[first:] - mean[phases]
-    spare = 1 - period / len(departures)  # the share of the samples that is left for the noise
-    power = _smoothed(np.abs(np.fft.rfft(departures, axis=0, norm="ortho")) ** 2 / spare, _FREEDOM / spare)
+    noise_share = 1 - period / len(departures)  # the share of the samples that is left for the noise
+    power = _smoothed(np.abs(np.fft.rfft(departures, axis=0, norm="ortho")) ** 2 / noise_share, _FREEDOM / noise_share)
     transform = Transform.of(mean, inputs)
     noise = [np.interp(transform.frequencies, np.fft.rfftfreq(len(departures)), column) for column in power.T]
     return _Period(transform, np.transpose(noise), 1 / np.mean(1 / counts))

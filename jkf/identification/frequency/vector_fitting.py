@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jkf.core.algebra import block_diagonal
-from jkf.identification.regression import as_real, qr_factor, solve_scaled
+from jkf.identification.regression import as_real, qr_factor, solve_scaled, stride_for
 
 _OFF_THE_REAL_AXIS = 1e-8  # of the lowest frequency
 _ITERATIONS = 15
@@ -26,7 +26,7 @@ class Axis(NamedTuple):
 
     @classmethod
     def of(cls, frequencies: Float[np.ndarray, " F"], interval: float | None) -> "Axis":
-        """From frequencies in radians. A spare real pole could land on a real point, so those are moved a little."""
+        """From frequencies in radians. A redundant real pole could land on a real point, so those move a little."""
         moved = frequencies.clip(_OFF_THE_REAL_AXIS * frequencies[frequencies > 0].min())
         if interval is None:
             return cls(1j * moved, discrete=False)
@@ -75,7 +75,7 @@ def common_poles(
     stable: bool,
 ) -> Complex[np.ndarray, " count"]:
     """The poles that suit all channels at once. `direct` says whether each has a constant term too."""
-    used = slice(None, None, -(-len(value) // _MOST_FREQUENCIES))
+    used = slice(None, None, stride_for(len(value), _MOST_FREQUENCIES))
     x = axis.x[used]
     poles = axis.spread_poles(count)
     for _ in range(_ITERATIONS):

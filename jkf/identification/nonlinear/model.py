@@ -12,8 +12,8 @@ from jkf.core.algebra import dot
 from jkf.core.gaussian import Gaussian
 from jkf.fitting.summary import Table, with_error
 from jkf.identification.nonlinear.nonlinearities import Network, hermite_products, layers
+from jkf.models.fitted_range import warn_if_beyond
 from jkf.models.nonlinear import NonlinearModel
-from jkf.models.reach import warn_if_beyond
 from jkf.runtime.data.labels import Labels, attached
 from jkf.runtime.data.record import Record
 from jkf.runtime.jit.modules import Module
@@ -29,7 +29,7 @@ class LearnedForm(NamedTuple):
 
     means: Float[np.ndarray, " m+p"]
     scales: Float[np.ndarray, " m+p"]
-    reach: Float[np.ndarray, "2 m+p"]  # the least and the most that were fitted
+    reach: Float[np.ndarray, "2 m+p"]  # the least and the most of the fitted inputs and outputs
     spread: Float[np.ndarray, " n"]  # the variances of the initial state
     limits: Float[np.ndarray, " z"]
     degree: int  # of a PolynomialBasis, or zero for the module params["basis"]
@@ -56,7 +56,7 @@ class LearnedForm(NamedTuple):
             R=scales[:, None] * R * scales,
             S=K @ R * scales,
             initial=Gaussian(params["start"], 0.0) if per_record else Gaussian(np.zeros(n), self.spread),
-            reach=self.reach,
+            fitted_limits=self.reach,
             seen=xp.concatenate([scales[:, None] * xp.asarray(params["C"]), xp.asarray(self.means)[-p:, None]], 1),
         )
 
@@ -67,7 +67,7 @@ class LearnedForm(NamedTuple):
             module = Network(width, depth=len(params["basis"]) // 2).hidden(inputs)
         return params if module is None else params | {"basis": module}
 
-    def spare_directions(self) -> bool:
+    def is_overparametrised(self) -> bool:
         """Many values of the weights give the same function, so it is no fault if some are not identified."""
         return True
 
@@ -120,11 +120,11 @@ class _Equation(Module):
 class LearnedModel(NonlinearModel):
     """It warns when it is run beyond the amplitudes that it was fitted on."""
 
-    reach: Float[Array, "2 m+p"]
+    fitted_limits: Float[Array, "2 m+p"]
     seen: Float[Array, "p n+1"]  # the linear part of the outputs, which stands in for those that are missing
 
-    def __init__(self, *, reach: Any, seen: Any, **equations: Any):
-        self.reach = jax.device_put(reach)
+    def __init__(self, *, fitted_limits: Any, seen: Any, **equations: Any):
+        self.fitted_limits = jax.device_put(fitted_limits)
         self.seen = jax.device_put(seen)
         super().__init__(**equations)
 
@@ -137,4 +137,4 @@ class LearnedModel(NonlinearModel):
         y = np.asarray(record.y)
         y = np.where(np.isnan(y), np.asarray(x) @ seen[:, :-1].T + seen[:, -1], y)
         signals = y if record.u is None else np.hstack([record.u, y])
-        warn_if_beyond(signals, np.asarray(self.reach), signals.shape[1] - y.shape[1])
+        warn_if_beyond(signals, np.asarray(self.fitted_limits), signals.shape[1] - y.shape[1])

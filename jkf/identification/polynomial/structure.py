@@ -56,7 +56,7 @@ class PolynomialForm(NamedTuple):
         a, c = product(a, d, *f)[1:], product(c, *f)[1:]
         return armax_model(a=a, b=b, c=c, nk=0, variance=params["variance"], offset=params["offset"])
 
-    def spare_directions(self) -> bool:
+    def is_overparametrised(self) -> bool:
         return False
 
     def described(self, fit: Any) -> tuple[str, None]:
@@ -154,7 +154,7 @@ def _fit_from(guess: Guess, data: Data, criterion: Criterion, options: Options) 
     if guess.exact:
         params["variance"] = Fixed(params["variance"].value)
         noise = {}
-    return fit_linear(data, PolynomialForm(guess.degrees.nk), params, criterion, options._replace(noise=noise))
+    return fit_linear(data, PolynomialForm(guess.degrees.nk), params, criterion, options._replace(second_fit=noise))
 
 
 def _check_fit(fit: Fit, degrees: Degrees, data: Data) -> tuple[str, ...]:
@@ -162,7 +162,7 @@ def _check_fit(fit: Fit, degrees: Degrees, data: Data) -> tuple[str, ...]:
         return ()
     noise_model = fit.objective != "simulation" and bool(degrees.na or degrees.nc or degrees.nd)
     slowest = _slowest(fit.params, data.inputs)
-    symptoms = checks.trends(fit.model, data, data.filled) or (
+    symptoms = checks.missing_trend(fit.model, data, data.filled) or (
         *checks.against_arx(fit.model, data, "Try other orders and delays as ranges, or jkf.StateSpace."),
         *checks.slow_mode(slowest, data.samples, "lower the orders"),
     )

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jkf.identification.data.grid import GriddedRecord, grid_interval, tests_of
+from jkf.identification.data.grid import GriddedRecord, grid_interval, gridded_records
 from jkf.identification.data.records import Data
-from jkf.identification.data.trends import Trends
+from jkf.identification.data.trend_basis import TrendBasis
 from jkf.runtime.interrupts import raise_if_interrupted
 
 _TIME_CONSTANTS_TRIED = 14
@@ -41,26 +41,26 @@ def _lagged(x: np.ndarray, lags: Any, integrator: bool) -> np.ndarray:
 class _Problem(NamedTuple):
     """A point of its search holds the logs of the time constants, and then the dead time, in intervals of the grid."""
 
-    tests: list[GriddedRecord]
+    records: list[GriddedRecord]
     zero: bool
     delay: bool
     integrator: bool
     at_rest: bool
-    balanced: bool  # whether an integrator stands still at the first input
-    trends: Trends
+    balance_is_known: bool  # as in `Data`
+    trends: TrendBasis
     scale: float  # of the output
     bar: Any
 
     @property
     def span(self) -> int:
-        return max(test.change.size for test in self.tests)
+        return max(record.change.size for record in self.records)
 
-    def free_responses(self, test: GriddedRecord, lags: Any) -> np.ndarray:
+    def free_responses(self, record: GriddedRecord, lags: Any) -> np.ndarray:
         """An orthonormal basis of what a record's initial state and its trends can explain."""
-        t = test.times
-        columns = list(self.trends.basis(t).T) or [np.ones_like(t)] * self.integrator
+        t = record.times
+        columns = list(self.trends.columns(t).T) or [np.ones_like(t)] * self.integrator
         if not self.at_rest:
-            impulse = np.eye(1, test.change.size)[0]
+            impulse = np.eye(1, record.change.size)[0]
             grid = np.arange(len(impulse))
             columns += [np.interp(t + 1, grid, _lagged(impulse, lags[i:], False)) for i in range(len(lags))]
         return np.linalg.qr(np.reshape(columns, (len(columns), len(t))).T)[0]
@@ -68,16 +68,16 @@ class _Problem(NamedTuple):
     def regress(self, lags: Any, delay: float) -> tuple[np.ndarray, np.ndarray]:
         """The gain, its product with the zero, and a constant, and the errors."""
         blocks = []
-        for test in self.tests:
-            t = test.times
-            grid = np.arange(test.change.size)
-            response = _lagged(test.change[0], lags, self.integrator)
+        for record in self.records:
+            t = record.times
+            grid = np.arange(record.change.size)
+            response = _lagged(record.change[0], lags, self.integrator)
             # The response to an input that has always been one
-            constant = t * (not self.balanced) if self.integrator else np.ones_like(t)
+            constant = t * (not self.balance_is_known) if self.integrator else np.ones_like(t)
             derivative = np.interp(t - delay, grid, np.gradient(response), left=0) * self.zero
-            forced = np.interp(t - delay, grid, response) + test.first[0] * constant
-            block = np.column_stack([forced, derivative, constant * (not self.trends.offset), test.y])
-            basis = self.free_responses(test, lags)
+            forced = np.interp(t - delay, grid, response) + record.first[0] * constant
+            block = np.column_stack([forced, derivative, constant * (not self.trends.offset), record.y])
+            basis = self.free_responses(record, lags)
             blocks.append(block - basis @ (basis.T @ block))
         rows = np.concatenate(blocks)
         sizes = np.linalg.norm(rows[:, :-1], axis=0) + 1e-300
@@ -95,14 +95,14 @@ class _Problem(NamedTuple):
         from scipy.signal import correlate
 
         products, energies = np.zeros((2, self.span * 3 // 4))
-        for test in self.tests:
-            grid = np.arange(test.change.size)
-            response = _lagged(test.change[0], lags, self.integrator)
-            others = [self.free_responses(test._replace(times=grid * 1.0), lags)]
-            if not (self.integrator and self.balanced) and not self.trends.offset:
+        for record in self.records:
+            grid = np.arange(record.change.size)
+            response = _lagged(record.change[0], lags, self.integrator)
+            others = [self.free_responses(record._replace(times=grid * 1.0), lags)]
+            if not (self.integrator and self.balance_is_known) and not self.trends.offset:
                 others.append(grid[:, None] ** int(self.integrator))
             basis = np.linalg.qr(np.hstack(others))[0]
-            y = np.interp(grid, test.times, test.y)
+            y = np.interp(grid, record.times, record.y)
             y = y - basis @ (basis.T @ y)
             count = min(len(products), len(y))
             shifted = np.array([correlate(x, response)[len(y) - 1 :][:count] for x in (y, *basis.T)])
@@ -153,10 +153,9 @@ def guesses(
     interval = grid_interval(data)
     trends = data.trends._replace(integrated=integrator)
     at_rest = data.begins_at_rest(before)
-    balanced = not data.shows_balance(before)
-    problem = _Problem(
-        tests_of(data, 0, interval, before), zero, delay, integrator, at_rest, balanced, trends, data.scales[1], bar
-    )
+    balance_is_known = data.balance_is_known(before)
+    records = gridded_records(data, 0, interval, before)
+    problem = _Problem(records, zero, delay, integrator, at_rest, balance_is_known, trends, data.scales[1], bar)
     found = {}
     point = None
     for count in range(0 if integrator else 1, most + 1):

@@ -20,7 +20,7 @@ from jkf.identification.linear_systems import System
 from jkf.identification.process.initial_guess import Guess, guesses
 from jkf.identification.structure import BuiltInStructure, Orders, bic, choices, ranked
 from jkf.likelihood.plain import SQUARED
-from jkf.models.delayed import DelayedModel, memory_for
+from jkf.models.delayed import DelayedModel, UnknownInput, memory_for
 from jkf.models.initial import Diffuse
 from jkf.runtime.data.arrays import Numbers, number
 from jkf.runtime.jit.tracing import namespace
@@ -65,15 +65,15 @@ class ProcessForm(NamedTuple):
             R=params["variance"],
             initial=Diffuse([lags], prior) if self.integrator else prior,
             delay=params["delay"],
-            rest=np.arange(n) < lags,
+            unit_steady_state=np.arange(n) < lags,
             before=self.before,
             balance=params.get("balance", 0.0 if self.before is None or not self.integrator else self.before),
             memory=self.memory,
             timed=self.timed,
-            unseen=None if self.lead is None else (self.lead, self.spread**2 / 4),
+            unknown_input=None if self.lead is None else UnknownInput.of(self.lead, self.spread),
         )
 
-    def spare_directions(self) -> bool:
+    def is_overparametrised(self) -> bool:
         return False
 
     def described(self, fit: Any) -> tuple[str, None]:
@@ -162,19 +162,20 @@ class Process(BuiltInStructure):
         form = self._form(guess, data)
         params = self._params(guess, data, criterion)
         if criterion.kind in SQUARED:
-            options = options._replace(noise={"variance": Positive(guess.variance)})
+            options = options._replace(second_fit={"variance": Positive(guess.variance)})
         # The cost has a kink wherever the dead time spans whole samples, which would mislead a Hessian.
         options = options.by_scoring(criterion)
         if self.before is None and data.rows_at_rest is not None:
             resting = form._replace(spread=np.zeros(()), lead=None)
-            if self.integrator and not data.shows_balance(self.before):
+            if self.integrator and data.balance_is_known(self.before):
                 params["balance"] = Fixed(data.initial_input[0])
             fit = fit_plant(data, form, params, criterion, options, resting, integrating=self.integrator)
             return amended(fit, data, _notes=(*fit._notes, rest.NOTE))
         if criterion.kind not in SQUARED or self.before is not None:
             return fit_plant(data, form, params, criterion, options, integrating=self.integrator)
 
-        # A squared cost sees no variances. So it skips the dead time, and then finds the state by least squares.
+        # A squared cost cannot treat the unknown earlier input as noise. So the samples within the first dead time are
+        # dropped, and the state after them is found by least squares.
         def with_diffuse_state(params: dict[str, Any]) -> DelayedModel:
             return form._replace(lead=None)(params).replace(initial="diffuse")
 
@@ -198,7 +199,7 @@ class Process(BuiltInStructure):
         def remedy(better: System) -> str:
             return _OSCILLATES if better.oscillates(max(map(len, series))) else _OTHER_MODELS
 
-        symptoms = checks.trends(fit.model, data, recorded, guess.interval, self.before) or (
+        symptoms = checks.missing_trend(fit.model, data, recorded, guess.interval, self.before) or (
             *checks.against_baseline(data, series, percent, remedy),
             *checks.slow_mode(slowest, duration, "pass integrator=True if the plant integrates"),
         )

@@ -1,6 +1,6 @@
 """The delays of the inputs of a `StateSpace`, which is fitted to inputs that are shifted by them.
 
-A long ARX model shows where each input's response begins. From there the delays change by a sample or two at a time,
+A long ARX model shows where each input's response begins. From there each delay moves to its neighbours in its range,
 as long as the best state-space model improves.
 """
 
@@ -17,7 +17,7 @@ Delays = tuple[int, ...]
 
 _LISTED = 3
 _MOST_LAGS = 12  # of the ARX model, beyond the longest delay
-_LARGEST_STEP = 2  # samples by which a delay changes at a time
+_NEAR = range(-2, 3)  # the places in a range, counted from the present delay, that are tried next
 _CLEARLY = 0.1  # of BIC for each sample, which is 5 % of an RMS error
 _BY_CHANCE = 20  # of BIC
 
@@ -40,7 +40,8 @@ def _check_length(data: Data, lost: int) -> None:
 def search_delays(data: Data, choices: list[list[int]], bic_of: Callable[[Data], float]) -> tuple[Delays, str]:
     """The best delays, and a note on the next best.
 
-    `choices` holds each input's delays, and `bic_of` gives the BIC of the best model for shifted records.
+    `choices` holds each input's delays, and `bic_of` gives the BIC of the best model for shifted records. It is first
+    called with the most promising delays, so that it may bound the orders that it tries later.
     """
     lost = max(map(max, choices))
 
@@ -56,17 +57,17 @@ def search_delays(data: Data, choices: list[list[int]], bic_of: Callable[[Data],
 
     _check_length(data, lost)
     best = _onsets(data, choices)
-    bic(best)  # It goes first, because the first call of `bic_of` bounds the orders for the later ones.
+    bic(best)
     last = None
     while best != last:
         last = best
         for j in range(len(choices)):
-            best = min(neighbours(best, j, range(-_LARGEST_STEP, _LARGEST_STEP + 1)), key=bic)
-    # A model without a direct term is also one with a direct term and a delay of one sample more.
+            best = min(neighbours(best, j, _NEAR), key=bic)
+    # A plant with D = 0 also fits with one more sample of delay and a nonzero D. So the shorter delay wins a near tie.
     for j in range(len(choices)):
         for shorter in neighbours(best, j, range(-1, 0)):
             best = shorter if bic(shorter) < bic(best) + 2 * np.log(data.samples) else best
-    others = [other for j in range(len(choices)) for other in neighbours(best, j, range(-2, 3)) if other != best]
+    others = [other for j in range(len(choices)) for other in neighbours(best, j, _NEAR) if other != best]
     nearest = "; ".join(
         f"{bic(other) - bic(best):+.1f} for {', '.join(map(str, other))}" for other in sorted(others, key=bic)[:_LISTED]
     )
@@ -91,7 +92,7 @@ def remarks_on_long_delays(data: Data, delays: Delays) -> tuple[str, ...]:
 
 
 def _onsets(data: Data, choices: list[list[int]]) -> Delays:
-    """For each input, the delay up to which BIC would rather leave out its lags."""
+    """For each input, the delay that gives an ARX model the lowest BIC."""
     return tuple(own[scores.argmin()] for own, scores in zip(choices, _bic_of_onsets(data, choices), strict=True))
 
 

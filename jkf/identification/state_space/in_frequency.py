@@ -6,6 +6,7 @@ the order in several ways. Levenberg-Marquardt refines the best, with `n²` entr
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -17,10 +18,12 @@ from jkf.fitting.fit import Options
 from jkf.fitting.result import Fit
 from jkf.fitting.summary import Table
 from jkf.identification.frequency.data import FrequencyData
-from jkf.identification.frequency.fit import Refinement, Solved, Weights, check_enough, fit_with_best_weights
+from jkf.identification.frequency.fit import Solved, check_enough, fit_with_best_weights
+from jkf.identification.frequency.refinement import Refinement
 from jkf.identification.frequency.vector_fitting import Axis, common_poles, fractions, modal_form
+from jkf.identification.frequency.weights import Weights
 from jkf.identification.linear_systems import System
-from jkf.identification.regression import as_real, qr_factor, solve_scaled
+from jkf.identification.regression import as_real, qr_factor, solve_scaled, stride_for
 from jkf.identification.state_space.description import dynamics, title_of
 from jkf.identification.state_space.realisation import gauge_of
 from jkf.identification.structure import ranked
@@ -36,7 +39,8 @@ _TRIAL = 8  # steps, after which guesses are compared
 _ROUND = 40  # steps, after which the basis is fixed anew
 _MOST_ROUNDS = 10
 _PATIENCE = 3  # orders without a better BIC, after which the search ends if the user gave no order
-_SPARE_POLES = 4
+_EXTRA_POLES = 4
+_MOST_ENTRIES = 10**6  # of the resolvents at all frequencies, beyond which the Gramians use only some frequencies
 
 
 class ResponseForm(NamedTuple):
@@ -59,7 +63,7 @@ class ResponseForm(NamedTuple):
             LinearModel(**matrices, initial="diffuse"), self.delays, u, xp.asarray(self.input_stds)
         )
 
-    def spare_directions(self) -> bool:
+    def is_overparametrised(self) -> bool:
         return False
 
     def described(self, fit: Any) -> tuple[str, list[Table]]:
@@ -68,14 +72,14 @@ class ResponseForm(NamedTuple):
 
 
 @dataclasses.dataclass
-class _Response:
-    """The `Response` `C (x I − A)⁻¹ B + D`."""
+class _StateSpaceResponse:
+    """The `ModelResponse` `C (x I − A)⁻¹ B + D`."""
 
     axis: Axis
     stable: bool
     last: Any = None
 
-    def sides(self, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def resolvent_products(self, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`C (x I − A)⁻¹` and `(x I − A)⁻¹ B`."""
         resolvent = np.linalg.inv(self.axis.x[:, None, None] * np.eye(len(A)) - A)
         return C @ resolvent, resolvent @ B
@@ -84,18 +88,18 @@ class _Response:
         A, B, C = (params[name] for name in "ABC")
         if not np.isfinite(A).all() or (self.stable and not self.axis.is_stable(np.linalg.eigvals(A))):
             return np.full((len(self.axis.x), len(C), B.shape[1]), np.inf)
-        return C @ self._sides_of(params)[1] + params.get("D", 0)
+        return C @ self._cached_products(params)[1] + params.get("D", 0)
 
-    def _sides_of(self, params: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """`sides`, kept for the last parameters, whose value and derivatives are asked for in a row."""
+    def _cached_products(self, params: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """`resolvent_products`, kept for the last parameters, whose value and derivatives are asked for in a row."""
         if self.last is None or self.last[0] is not params:
-            self.last = params, self.sides(*(params[name] for name in "ABC"))
+            self.last = params, self.resolvent_products(*(params[name] for name in "ABC"))
         return self.last[1]
 
     def derivatives(
         self, params: dict[str, np.ndarray], name: str, entries: np.ndarray
     ) -> Complex[np.ndarray, "F p m k"]:
-        left, right = self._sides_of(params)
+        left, right = self._cached_products(params)
         count, outputs, _ = left.shape
         left = left if name in "AB" else np.tile(np.eye(outputs), (count, 1, 1))
         right = right if name in "AC" else np.eye(right.shape[2])[None]
@@ -107,7 +111,7 @@ class _Response:
 class _Search:
     """At one order after another, under one set of weights."""
 
-    model: _Response
+    model: _StateSpaceResponse
     measured: Complex[np.ndarray, "F p m"]
     weights: Weights
     feedthrough: bool
@@ -142,22 +146,22 @@ class _Search:
     def _guesses(self, order: int) -> Iterator[System]:
         count, outputs, inputs = self.measured.shape
         value, weights = self.measured.reshape(count, -1), self.weights.values.reshape(count, -1)
-        for poles in sorted(
-            {-(-order // min(outputs, inputs)), order, min(order + _SPARE_POLES, max(count - 1, order))}
-        ):
+        fewest = math.ceil(order / min(outputs, inputs))  # if each pole's matrix of residues has full rank
+        most = min(order + _EXTRA_POLES, max(count - 1, order))  # the extra ones take up noise, and are then truncated
+        for pole_count in sorted({fewest, order, most}):
             with contextlib.suppress(np.linalg.LinAlgError):
-                found = common_poles(self.model.axis, value, weights, poles, self.feedthrough, self.model.stable)
-                residues, D = self._residues(found)
-                A, b = modal_form(found)
+                poles = common_poles(self.model.axis, value, weights, pole_count, self.feedthrough, self.model.stable)
+                residues, D = self._residues(poles)
+                A, b = modal_form(poles)
                 copies = System(
                     np.kron(np.eye(inputs), A), np.kron(np.eye(inputs), b[:, None]), residues.reshape(outputs, -1), D
                 )
                 yield self._stabilised(self._balanced(copies, order))
-                if poles == order and min(outputs, inputs) > 1:
-                    yield self._balanced(_with_rank_one(found, residues, D), order)
+                if pole_count == order and min(outputs, inputs) > 1:
+                    yield self._balanced(_with_rank_one(poles, residues, D), order)
 
     def _residues(self, poles: np.ndarray) -> tuple[Float[np.ndarray, "p m n"], Float[np.ndarray, "p m"]]:
-        """The weights of the `fractions` in each channel, and the constant terms."""
+        """The coefficients of the `fractions` in each channel, and the constant terms."""
         basis = np.column_stack([fractions(poles, self.model.axis.x), np.full(len(self.measured), self.feedthrough)])
         found = np.zeros((*self.measured.shape[1:], basis.shape[1]))
         for i, j in np.ndindex(found.shape[:2]):
@@ -168,16 +172,18 @@ class _Search:
     def _balanced(self, system: System, order: int) -> System:
         """Balanced truncation, with Gramians that are sums over the measured frequencies, under their weights."""
         A, B, C, D = system
-        used = slice(None, None, -(-len(self.measured) * len(A) ** 2 // 10**6))
-        left, right = _Response(self.model.axis._replace(x=self.model.axis.x[used]), False).sides(A, B, C)
+        used = slice(None, None, stride_for(len(self.measured) * len(A) ** 2, _MOST_ENTRIES))
+        axis = self.model.axis._replace(x=self.model.axis.x[used])
+        left, right = _StateSpaceResponse(axis, stable=False).resolvent_products(A, B, C)
         weights = np.sqrt(self.weights.values[used])
         rows = (left * weights.mean(2)[..., None], right.mT * weights.mean(1)[..., None])
-        seen, reached = (qr_factor(as_real(part.reshape(-1, len(A)))) for part in rows)
-        U, sizes, Vt = np.linalg.svd(seen @ reached.T)
-        roots = np.sqrt(sizes[:order].clip(1e-15 * sizes[0]))
-        back = reached.T @ Vt[:order].T / roots
-        forth = U[:, :order].T @ seen / roots[:, None]
-        return System(forth @ A @ back, forth @ B, C @ back, D)
+        # The triangular factors of the two Gramians
+        observability, controllability = (qr_factor(as_real(part.reshape(-1, len(A)))) for part in rows)
+        U, hankel_values, Vt = np.linalg.svd(observability @ controllability.T)
+        roots = np.sqrt(hankel_values[:order].clip(1e-15 * hankel_values[0]))
+        T = controllability.T @ Vt[:order].T / roots
+        T_inverse = U[:, :order].T @ observability / roots[:, None]
+        return System(T_inverse @ A @ T, T_inverse @ B, C @ T, D)
 
     def _stabilised(self, system: System) -> System:
         poles, vectors = np.linalg.eig(system.A)
@@ -235,7 +241,7 @@ def fit_response(
     form = ResponseForm(source.means, input_stds, not axis.discrete, delays)
 
     def solve(weights: Weights) -> Solved:
-        search = _Search(_Response(axis, stable), measured, weights, feedthrough, source.noise, bar)
+        search = _Search(_StateSpaceResponse(axis, stable), measured, weights, feedthrough, source.noise, bar)
         found: dict[int, Solved] = {}
         for order in orders:
             found[order] = Solved(*search.best(order, options.max_steps), form)

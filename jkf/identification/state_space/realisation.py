@@ -72,7 +72,7 @@ class StateSpaceForm(NamedTuple):
             total += (jnp.linalg.slogdet(W)[1] - jnp.linalg.slogdet(W - last.T @ W @ last)[1]) / 2
         return total
 
-    def spare_directions(self) -> bool:
+    def is_overparametrised(self) -> bool:
         return False
 
     def described(self, fit: Any) -> tuple[str, list[Table]]:

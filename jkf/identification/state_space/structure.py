@@ -240,7 +240,7 @@ class StateSpace(BuiltInStructure):
         errors = selection.found.point
         remarks = self._remarks_on_order(selection.order, selection.supported)
         remarks += self._check_record(selection, orders, data)
-        remarks += checks.trends(fit.model, data, data.filled) or (
+        remarks += checks.missing_trend(fit.model, data, data.filled) or (
             *_remarks_on_modes(fit, selection.search, errors, data),
             *checks.against_arx(fit.model, data, _OTHER_MODELS),
         )
@@ -351,5 +351,5 @@ def _fit_with_filter(
 
     options = options._replace(stderr=options.stderr is not False)
     if squared:
-        options = options._replace(noise={"R": Covariance(realisation.R)}).by_scoring(criterion)
+        options = options._replace(second_fit={"R": Covariance(realisation.R)}).by_scoring(criterion)
     return fit_linear(data, form, realisation.params(not squared), criterion._replace(prior=prior), options)

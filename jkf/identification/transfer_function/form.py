@@ -9,7 +9,7 @@ from jkf.core.algebra import block_diagonal
 from jkf.core.gaussian import Gaussian
 from jkf.fitting.summary import Table
 from jkf.identification.transfer_function.description import describe
-from jkf.models.delayed import DelayedModel
+from jkf.models.delayed import DelayedModel, UnknownInput
 from jkf.models.disturbed import with_arma_noise
 from jkf.models.initial import Diffuse, Initial
 from jkf.runtime.jit.tracing import namespace
@@ -23,6 +23,7 @@ class _Block(NamedTuple):
     B: Any
     C: Any
     D: Any
+    unit_steady_state: np.ndarray
 
 
 class TransferFunctionForm(NamedTuple):
@@ -32,10 +33,13 @@ class TransferFunctionForm(NamedTuple):
 
     Attributes:
         shapes: by output and input.
-        before, memory, timed: as for `DelayedModel`.
-        balance: the inputs at which the integrators stand still, where that is no parameter.
-        initial_std: of the initial states that each input drives, or None if they are diffuse.
+        before: the steady inputs ahead of a record, or None if they are taken to have stood at their first values.
+        balance: the inputs at which the integrators' outputs stay constant, where that is no parameter.
+        initial_std: of the initial states that each input drives, or None if they are diffuse. The range of the
+            recorded input serves, because these states are in its unit.
         unknown_input_time: for how long inputs from before the record still arrive, or None if they are known.
+        memory: how many past samples a filter's state keeps for the dead times.
+        timed: whether samples need times.
     """
 
     shapes: tuple[tuple[Shape, ...], ...]
@@ -63,12 +67,12 @@ class TransferFunctionForm(NamedTuple):
             R=0.0 if "c" in params else variances,
             initial=self._initial(),
             delay=params["delay"],
-            rest=np.concatenate([np.eye(1, n + integrator)[0] * (n > 0) for n, _, integrator in self._flat()]),
+            unit_steady_state=np.concatenate([block.unit_steady_state for block in blocks]),
             before=self.before,
             balance=self._balances(params),
             memory=self.memory,
             timed=self.timed,
-            unseen=self._unknown_input(),
+            unknown_input=self._unknown_input(),
             orders=tuple(n + integrator for n, _, integrator in self._flat()),
         )
         if "c" not in params:
@@ -96,12 +100,11 @@ class TransferFunctionForm(NamedTuple):
         xp = namespace(params, self)
         return xp.where(self.first_integrators, xp.reshape(params["balance"], (-1, 1)), known)
 
-    def _unknown_input(self) -> tuple[Any, Any] | None:
-        """Its duration, and the variance of a binary signal over the input's range."""
+    def _unknown_input(self) -> UnknownInput | None:
         if self.unknown_input_time is None:
             return None
-        xp = namespace(self)
-        return self.unknown_input_time, xp.tile(xp.square(self.initial_std) / 4, (len(self.shapes), 1))
+        input_ranges = namespace(self).tile(self.initial_std, (len(self.shapes), 1))
+        return UnknownInput.of(self.unknown_input_time, input_ranges)
 
     def _initial(self) -> Initial:
         diffuse: list[int] = []
@@ -121,7 +124,7 @@ class TransferFunctionForm(NamedTuple):
         prior = Gaussian(np.zeros(len(variances)), namespace(self).asarray(variances))
         return Diffuse(diffuse, prior) if diffuse else prior
 
-    def spare_directions(self) -> bool:
+    def is_overparametrised(self) -> bool:
         return False
 
     def described(self, fit: Any) -> tuple[str, list[Table]]:
@@ -129,18 +132,29 @@ class TransferFunctionForm(NamedTuple):
 
 
 def _realise(numerator: Any, denominator: Any, poles: int, zeros: int, integrator: bool) -> _Block:
-    """With `w = A(0) / A(s) u` and the frequency `ω = A(0)^(1/n)`, the states are `sᵏ w / ωᵏ` for `k < n`."""
+    """One path in the controllable canonical form, with scaled states.
+
+    Let `w = A(0) / A(s) u`, where `A` is the denominator without the integrator, and let `ω = A(0)^(1/n)`. Then
+
+        x[k] = sᵏ w / ωᵏ,    x[k]' = ω x[k + 1]    for k < n,
+
+    where `x[n]` is no state, but follows from `A(s) w = A(0) u`. The output is `B(s) / A(0) w`. With an integrator it
+    is that divided by `s`: each power of `s` drops by one, and a last state integrates the constant term.
+    """
     xp = namespace(numerator, denominator)
     n = poles
-    a = denominator[::-1][int(integrator) : n + int(integrator) + 1]  # by rising powers
-    b = xp.pad(numerator[::-1][: zeros + 1], (0, n + integrator - zeros)) / a[0]
+    lowest = int(integrator)
+    a = denominator[::-1][lowest : lowest + n + 1]  # by rising powers
+    b = xp.pad(numerator[::-1][: zeros + 1], (0, lowest + n - zeros)) / a[0]
     frequency = a[0] ** (1 / max(n, 1))
     scales = frequency ** np.arange(n + 1)
-    # Row k gives `sᵏ w / ωᵏ` from the states and the input.
+    # Each row gives one of x[0] to x[n] from the states and the input.
     rows = xp.vstack([np.eye(n, n + 1), xp.append(-a[:n] * scales[:n] / a[0], 1)])
-    rates = frequency * rows[1:]
-    output = (b[int(integrator) :] * scales) @ rows
+    AB = frequency * rows[1:]
+    CD = (b[lowest:] * scales) @ rows
+    # Under a constant input of one, `w` is one and its derivatives are zero.
+    unit_steady_state = np.pad(1.0 * (np.arange(n) == 0), (0, lowest))
     if not integrator:
-        return _Block(rates[:, :n], rates[:, n], output[:n], output[n])
-    rates = xp.vstack([rates, b[0] * rows[0]])
-    return _Block(xp.pad(rates[:, :n], [(0, 0), (0, 1)]), rates[:, n], xp.append(output[:n], 1), output[n])
+        return _Block(AB[:, :n], AB[:, n], CD[:n], CD[n], unit_steady_state)
+    AB = xp.vstack([AB, b[0] * rows[0]])
+    return _Block(xp.pad(AB[:, :n], [(0, 0), (0, 1)]), AB[:, n], xp.append(CD[:n], 1), CD[n], unit_steady_state)

@@ -43,8 +43,12 @@ def offsets_of(guesses: list[list[Guess]], u: np.ndarray, y: np.ndarray) -> Floa
     return np.where(integrates, 0, y - gains_of(guesses) @ u)
 
 
-def constraints_of(guesses: list[list[Guess]], least_delay: float) -> dict[str, Constraint]:
-    """`numerator`, `denominator` and `delay`. A polynomial of a lower degree than the others begins with zeros."""
+def params_of_paths(guesses: list[list[Guess]], least_delay: float) -> dict[str, Constraint]:
+    """The initial `numerator`, `denominator` and `delay`, with their constraints.
+
+    A polynomial of a lower degree than the others begins with zeros. A fitted dead time begins at `least_delay` or
+    more, because it is fitted by its logarithm.
+    """
     p, m = len(guesses), len(guesses[0])
     flat = [guess for row in guesses for guess in row]
     paths = () if p * m == 1 else (p, m)
@@ -60,12 +64,13 @@ def constraints_of(guesses: list[list[Guess]], least_delay: float) -> dict[str, 
     delays = np.reshape([guess.path.delay for guess in flat], paths)
     return {
         "numerator": Pinned(table([guess.numerator for guess in flat]), np.flatnonzero(units), units[units != 0]),
-        "denominator": _positive_where(free, table(denominators)),
-        "delay": _positive_where(fitted, np.where(fitted, delays.clip(least_delay), delays)),
+        "denominator": positive_where(free, table(denominators)),
+        "delay": positive_where(fitted, np.where(fitted, delays.clip(least_delay), delays)),
     }
 
 
-def _positive_where(free: np.ndarray, value: np.ndarray) -> Constraint:
+def positive_where(free: np.ndarray, value: np.ndarray) -> Constraint:
+    """A parameter whose `free` entries are fitted and positive. The others are held."""
     if not free.any():
         return Fixed(value)
     return Positive(value) if free.all() else Partly(Positive(value[free]), value, np.flatnonzero(free))

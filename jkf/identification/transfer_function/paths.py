@@ -1,7 +1,7 @@
 """A path from one input to one output, `B(s) exp(−s delay) / A(s)`, as the search for an initial guess holds it.
 
 The response is linear in the numerator, which is therefore found by regression. Only the poles and the dead time are
-searched.
+searched. That is variable projection (Golub and Pereyra, 1973).
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from jaxtyping import Complex, Float
 
 _APART = 1e-7  # of a damping ratio from one, so that the partial fractions stay finite
 _BROAD = 0.2  # the damping of a resonance that is too wide to fit a peak of the noise
-_INTEGRATOR = -1e-30  # its pole, for which the same formulas then hold
+_INTEGRATOR = -1e-30  # An integrator is treated as a pole this close to zero, so that it needs no formulas of its own.
 
 
 class PathOrders(NamedTuple):
@@ -41,10 +41,14 @@ class Path(NamedTuple):
         return np.atleast_1d(np.poly(self.poles)).real
 
     @property
-    def sharpness(self) -> float:
-        """The deviance that its resonances could gain by chance. The narrower one is, the more places it can try."""
+    def resonance_penalty(self) -> float:
+        """`2 log(0.2 / ζ)` for each pair of poles with a damping `ζ` below 0.2, to be added to the deviance.
+
+        A narrow resonance can fit a peak of the noise's spectrum. The narrower it is, the more peaks there are.
+        """
         pairs = self.poles[self.poles.imag > 0]
-        return float(2 * np.log(_BROAD * np.abs(pairs) / -pairs.real).clip(0).sum())
+        dampings = -pairs.real / np.abs(pairs)
+        return float(2 * np.log(_BROAD / dampings).clip(0).sum())
 
     def fractions(self) -> tuple[Complex[np.ndarray, " n"], Complex[np.ndarray, "n z+1"], Float[np.ndarray, " z+1"]]:
         """All poles, and the residues and direct terms of `sᵏ / A(s)` for `k` from the number of zeros down to zero."""
@@ -54,7 +58,10 @@ class Path(NamedTuple):
         return poles, poles[:, None] ** powers / derivatives[:, None], 1.0 * (powers == len(poles))
 
     def coordinates(self) -> Float[np.ndarray, " k"]:
-        """The log of the frequency and of the damping of each pair of poles, of a last real pole, and the dead time."""
+        """`[log ω₁, log ζ₁, log ω₂, log ζ₂, …]` for the pairs of poles.
+
+        If the number of poles is odd, `log(−pole)` follows for the last. If the dead time is fitted, it comes last.
+        """
         real = list(np.sort(-self.poles[self.poles.imag == 0].real))
         pairs = [(abs(pole), -pole.real / abs(pole)) for pole in self.poles[self.poles.imag > 0]]
         while len(real) > 1:  # The nearest two make a pair, since only a pair can turn complex.

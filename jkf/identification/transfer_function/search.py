@@ -6,115 +6,100 @@ The cost has many local minima, in the dead time above all. So the poles are add
 2. For each such denominator, one correlation tries every dead time.
 3. The best few are refined by least squares, and then once more from other dead times.
 
-With several inputs the paths are searched in turn, each on what the others leave, until none changes.
+With several inputs the paths are searched in turn, each on what the others leave unexplained, until none changes.
 """
 
-import abc
 import contextlib
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Float
 
 from jkf.identification.transfer_function.paths import Path, PathOrders, pair_of
+from jkf.identification.transfer_function.problem import Paths, Problem, Scan, highest_peaks
 from jkf.runtime.interrupts import raise_if_interrupted
 
-Paths = dict[int, Path]
-"""By input."""
+# The grid of poles
+_REAL_POLES = 12
+_FREQUENCIES = 18  # of a complex pair
+_DAMPINGS = (0.12, 0.55)  # of a pair: one that rings, and one that only overshoots
+_RESONANT_DAMPING = 0.03  # of a pair that is put on a peak of the errors' spectrum
+_PAIR_MARGINS = (2, 1.5)  # factors by which pairs stay inside the slowest and the fastest frequency, to show a period
 
-Scan = Callable[[Path], Float[np.ndarray, " delays"]]
-"""How much of the squared error a denominator explains at each dead time of the problem's grid."""
-
-_REAL_POLES = 12  # in the grid
-_FREQUENCIES = 18
-_DAMPINGS = (0.12, 0.55)
-_KEPT = 4  # paths of each order
+# The effort
+_KEPT = 4  # minima of each order
 _EXTENDED = 2  # of those, to the next orders
-_REFINED = 6
+_REFINED = 6  # guesses of each family
 _TRIAL_STEPS = 12
+_ADOPTION_STEPS = 30  # for a minimum that was found in a part of the data
 _FINAL_STEPS = 60
 _MOST_SWEEPS = 4
 _STAND_IN_POLES = 4
-_DISTINCT = 1.0  # of deviance
-_AS_WELL = 6.0  # of deviance: another minimum that the data cannot rule out
-_HOPELESS = 100.0  # of deviance: more than a further refinement wins back
+
+# Differences of deviance
+_TOLERANCE = 0.02  # a step that gains less ends a refinement
+_DISTINCT = 1.0  # two minima that differ by less may be the same one
+_AS_WELL = 6.0  # another minimum that the data cannot rule out
+_HOPELESS = 100.0  # more than a further refinement wins back
+
 _BEYOND = 100  # times the frequencies that the data cover: how far outside them a pole may lie
+_NO_VALUE = 1e50  # stands for an error that is not finite, so that a refinement steps back from it
+
+Minima = dict[PathOrders, list[Path]]
+"""The best few minima for one path, the best first. It has the orders that were asked for, and all lower ones."""
 
 
-class Problem(abc.ABC):
-    """The data of one output.
-
-    Attributes:
-        slowest, fastest: the frequencies that the data can show, in radians per unit of time.
-        delays: the even grid of dead times that a scan tries.
-        observations: how many real numbers the data hold.
-    """
-
-    slowest: float
-    fastest: float
-    delays: Float[np.ndarray, " delays"]
-    observations: int
-
-    @abc.abstractmethod
-    def errors(self, paths: Paths, near: Paths) -> Float[np.ndarray, " rows"]:
-        """With the best numerators. Which rows count may depend on the paths `near`, at which a descent began."""
-
-    @abc.abstractmethod
-    def deviance(self, paths: Paths) -> float:
-        """Minus twice the log-likelihood, up to a constant."""
-
-    @abc.abstractmethod
-    def numerator(self, paths: Paths, j: int) -> Float[np.ndarray, " z+1"]:
-        """The best one for the path from input `j`."""
-
-    def deviances(self, rivals: list[Paths]) -> list[float]:
-        """To rank several minima by."""
-        return list(map(self.deviance, rivals))
-
-    @abc.abstractmethod
-    def scanner(self, paths: Paths, j: int) -> Scan:
-        """For the path from input `j`, on what the other paths leave."""
-
-    @abc.abstractmethod
-    def resonances(self, paths: Paths) -> Float[np.ndarray, " k"]:
-        """The few frequencies at which the errors are the largest."""
-
-    def proposals(self, orders: PathOrders, delay: float) -> Iterator[Complex[np.ndarray, " n"]]:
-        """Whole sets of poles from a method of the problem's own."""
-        yield from ()
+class SearchResult(NamedTuple):
+    paths: Paths
+    minima: dict[int, Minima]  # by input
 
 
 class Search:
-    """The search in one problem.
-
-    Attributes:
-        tried: the BIC of each order of the path that was searched last.
-        others: by input, the next best minima of the chosen orders.
-        smaller: by input, the best path with one pole less, if there can be one.
-    """
+    """The search in one problem."""
 
     def __init__(self, problem: Problem, bar: Any):
         self.problem = problem
         self.bar = bar
-        self.tried: dict[PathOrders, float] = {}
-        self.others: dict[int, list[Path]] = {}
-        self.smaller: dict[int, Path] = {}
 
-    def best(self, choices: list[list[PathOrders]], paths: Paths | None = None) -> Paths:
-        """`choices` holds the orders to try for each input. `paths` are those of an earlier search, to improve on."""
-        before = np.inf if paths is None else self.bic(paths)
-        if paths is None:
+    def run(self, choices: list[list[PathOrders]], initial: Paths | None = None) -> SearchResult:
+        """`choices` holds the orders to try for each input. `initial` paths are kept unless better ones are found."""
+        if initial is None:
             paths = {j: self._stand_in(options[0]) for j, options in enumerate(choices) if len(choices) > 1}
+            last_bic = np.inf
+        else:
+            paths = initial
+            last_bic = self.bic(initial)
+        minima = {}
         for _ in range(_MOST_SWEEPS):
             for j, options in enumerate(choices):
-                found = paths | {j: self._best_path(options, paths, j)}
-                paths = min(found, paths, key=self.bic) if np.isfinite(before) else found
+                minima[j] = self._minima_of_path(options, paths, j)
+                found = min((paths | {j: minima[j][orders][0]} for orders in options), key=self.bic)
+                paths = min(found, paths, key=self.bic) if np.isfinite(last_bic) else found
             paths = self.refine(paths, list(paths), _FINAL_STEPS)
-            if len(choices) == 1 or self.bic(paths) > before - _DISTINCT:
+            if len(choices) == 1 or self.bic(paths) > last_bic - _DISTINCT:
                 break
-            before = self.bic(paths)
-        return paths
+            last_bic = self.bic(paths)
+        return SearchResult(paths, minima)
+
+    def adopt(self, choices: list[list[PathOrders]], rough: list[SearchResult]) -> SearchResult:
+        """Refine what was found in parts of the data, and choose the orders anew on all of them."""
+        refined = []
+        for result in rough:
+            paths = self.refine(result.paths, list(result.paths), _ADOPTION_STEPS)
+            refined.append(result._replace(paths=paths))
+        best = min(refined, key=lambda result: self.bic(result.paths))
+        paths = best.paths
+        minima = {j: dict(found) for j, found in best.minima.items()}
+        for j, options in enumerate(choices):
+            for orders in options:
+                found = paths
+                if orders != paths[j].orders:
+                    guess = min((paths | {j: result.minima[j][orders][0]} for result in rough), key=self.bic)
+                    found = self.refine(guess, [j], _ADOPTION_STEPS)
+                minima[j][orders] = [found[j], *minima[j][orders][1:]]
+            paths = min((paths | {j: minima[j][orders][0]} for orders in options), key=self.bic)
+        return SearchResult(paths, minima)
 
     def _stand_in(self, orders: PathOrders) -> Path:
         """Fixed lags with a free numerator, for a path that has not been searched yet.
@@ -129,59 +114,66 @@ class Search:
 
     def bic(self, paths: Paths) -> float:
         parameters = sum(path.orders.parameters for path in paths.values())
-        by_chance = sum(path.sharpness for path in paths.values())
-        return self.problem.deviance(paths) + by_chance + parameters * np.log(self.problem.observations)
+        penalty = sum(path.resonance_penalty for path in paths.values())
+        return self.problem.deviance(paths) + penalty + parameters * np.log(self.problem.observations)
 
-    def _best_path(self, options: list[PathOrders], paths: Paths, j: int) -> Path:
+    def bic_by_orders(self, result: SearchResult, j: int, options: list[PathOrders]) -> dict[PathOrders, float]:
+        """With each of these orders for the path from input `j`."""
+        best = {orders: result.minima[j][orders][0] for orders in options}
+        best[result.paths[j].orders] = result.paths[j]
+        return {orders: self.bic(result.paths | {j: path}) for orders, path in best.items()}
+
+    def rivals(self, result: SearchResult, j: int) -> list[tuple[Path, float]]:
+        """The other minima that fit about as well as the path from input `j`, each with its excess deviance."""
+        paths = result.paths
+        found = []
+        for other in result.minima[j][paths[j].orders][1:]:
+            if self._excess(paths, j, other) < _HOPELESS:
+                refined = self.refine(paths | {j: other}, [j], _TRIAL_STEPS)[j]
+                excess = self._excess(paths, j, refined)
+                if excess + refined.resonance_penalty - paths[j].resonance_penalty < _AS_WELL:
+                    found.append((refined, excess))
+        return found
+
+    def has_redundant_pole(self, result: SearchResult, j: int) -> bool:
+        """Whether BIC prefers the path from input `j` with one pole less."""
+        paths = result.paths
+        orders = paths[j].orders
+        if orders.poles + orders.integrator < 2:
+            return False
+        smaller = result.minima[j][orders.lowered(orders.poles - 1)][0]
+        if not self._excess(paths, j, smaller) < _HOPELESS:
+            return False
+        smaller = self.refine(paths | {j: smaller}, [j], _TRIAL_STEPS)[j]
+        saved = orders.parameters - smaller.orders.parameters
+        return self._excess(paths, j, smaller) < saved * np.log(self.problem.observations)
+
+    def _excess(self, paths: Paths, j: int, other: Path) -> float:
+        """By how much the deviance rises with another path from input `j`."""
+        own, changed = self.problem.comparable_deviances([paths, paths | {j: other}])
+        return changed - own
+
+    def _minima_of_path(self, options: list[PathOrders], paths: Paths, j: int) -> Minima:
+        """For the path from input `j`, while the others stay as they are."""
         scan = self.problem.scanner(paths, j)
-        found: dict[PathOrders, list[Path]] = {}
+        found: Minima = {}
         for orders in options:
             for poles in range(orders.poles + 1):
                 lowered = orders.lowered(poles)
                 if lowered not in found:
                     found[lowered] = self._of_orders(lowered, found, scan, paths, j)
-        self.tried = {orders: self.bic(paths | {j: found[orders][0]}) for orders in options}
-        chosen = min(options, key=lambda orders: self.tried[orders])
-        best, *self.others[j] = found[chosen]
-        self.smaller.pop(j, None)
-        if chosen.poles + chosen.integrator > 1:
-            self.smaller[j] = found[chosen.lowered(chosen.poles - 1)][0]
-        return best
+        return found
 
-    def excess(self, paths: Paths, j: int, other: Path) -> float:
-        """By how much the deviance rises with another path from input `j`."""
-        own, changed = self.problem.deviances([paths, paths | {j: other}])
-        return changed - own
-
-    def rivals(self, paths: Paths, j: int) -> list[tuple[Path, float]]:
-        """The other minima that fit about as well as the path from input `j`, each with its `excess`."""
-        # The last sweep may have tried other orders than those of the path that was kept.
-        alike = [other for other in self.others[j] if other.orders == paths[j].orders]
-        close = [other for other in alike if self.excess(paths, j, other) < _HOPELESS]
-        refined = [self.refine(paths | {j: other}, [j], _TRIAL_STEPS)[j] for other in close]
-        pairs = [(other, self.excess(paths, j, other)) for other in refined]
-        return [(other, excess) for other, excess in pairs if excess + other.sharpness - paths[j].sharpness < _AS_WELL]
-
-    def has_spare_pole(self, paths: Paths, j: int) -> bool:
-        """Whether BIC prefers the path from input `j` with one pole less."""
-        if j not in self.smaller or not self.excess(paths, j, self.smaller[j]) < _HOPELESS:
-            return False
-        smaller = self.refine(paths | {j: self.smaller[j]}, [j], _TRIAL_STEPS)[j]
-        saved = paths[j].orders.parameters - smaller.orders.parameters
-        return self.excess(paths, j, smaller) < saved * np.log(self.problem.observations)
-
-    def _of_orders(
-        self, orders: PathOrders, found: dict[PathOrders, list[Path]], scan: Scan, paths: Paths, j: int
-    ) -> list[Path]:
+    def _of_orders(self, orders: PathOrders, found: Minima, scan: Scan, paths: Paths, j: int) -> list[Path]:
         """The best few distinct paths of these orders. `found` holds those of all lower orders."""
 
         def deviance(path: Path) -> float:
             return self.problem.deviance(paths | {j: path})
 
         def distinct(found: list[Path]) -> list[Path]:
-            deviances = self.problem.deviances([paths | {j: path} for path in found])
-            scores = [deviance + path.sharpness for deviance, path in zip(deviances, found, strict=True)]
-            return _distinct(found, scores, self.problem.delays[1])
+            deviances = self.problem.comparable_deviances([paths | {j: path} for path in found])
+            scores = [deviance + path.resonance_penalty for deviance, path in zip(deviances, found, strict=True)]
+            return _distinct(found, scores, self.problem.delay_spacing)
 
         def refined(guesses: list[Path], steps: int) -> list[Path]:
             return [self.refine(paths | {j: guess}, [j], steps)[j] for guess in guesses]
@@ -202,9 +194,7 @@ class Search:
         best = distinct(best + moved)
         return refined(best[:1], _FINAL_STEPS) + best[1:]
 
-    def _denominators(
-        self, orders: PathOrders, found: dict[PathOrders, list[Path]], paths: Paths, j: int
-    ) -> Iterator[list[Any]]:
+    def _denominators(self, orders: PathOrders, found: Minima, paths: Paths, j: int) -> Iterator[list[Any]]:
         """Families of poles: each extends one path of a lower order in one way."""
         problem = self.problem
         if not orders.poles:
@@ -214,12 +204,14 @@ class Search:
         for smaller in found[orders.lowered(orders.poles - 1)][:_EXTENDED]:
             yield [np.append(smaller.poles, -rate) for rate in rates]
         if orders.poles > 1:
-            frequencies = np.geomspace(2 * problem.slowest, problem.fastest / 1.5, _FREQUENCIES)
+            lowest = problem.slowest * _PAIR_MARGINS[0]
+            highest = problem.fastest / _PAIR_MARGINS[1]
+            frequencies = np.geomspace(lowest, highest, _FREQUENCIES)
             for smaller in found[orders.lowered(orders.poles - 2)][:_EXTENDED]:
                 for damping in _DAMPINGS:
                     yield [np.append(smaller.poles, pair_of(frequency, damping)) for frequency in frequencies]
                 peaks = problem.resonances(paths | {j: smaller})
-                yield [np.append(smaller.poles, pair_of(peak, 0.03)) for peak in peaks]
+                yield [np.append(smaller.poles, pair_of(peak, _RESONANT_DAMPING)) for peak in peaks]
         delays = {orders.delay or 0.0, found[orders.lowered(orders.poles - 1)][0].delay}
         for delay in sorted(delays):
             yield list(problem.proposals(orders, delay))
@@ -237,7 +229,7 @@ class Search:
         peaks = highest_peaks(explained, count)
         return [(explained[i], path._replace(delay=delays[i])) for i in peaks]
 
-    def _with_lags_for_delay(self, orders: PathOrders, found: dict[PathOrders, list[Path]]) -> list[Path]:
+    def _with_lags_for_delay(self, orders: PathOrders, found: Minima) -> list[Path]:
         """The best path with one pole less, where a further lag stands for a part of its dead time."""
         if not orders.poles:
             return []
@@ -253,16 +245,17 @@ class Search:
         path = paths[j]
         if path.orders.delay is not None:
             return []
-        step = self.problem.delays[1]
+        spacing = self.problem.delay_spacing
         quickest = 1 / np.abs(path.poles).max(initial=self.problem.slowest)
-        shifts = [-step, step]
+        shifts = [-spacing, spacing]
         if path.orders.zeros:
             # Mirroring a zero turns the phase as a dead time of twice its time constant does.
             zeros = np.roots(np.nan_to_num(self.problem.numerator(paths, j)))
             mirrored = [2 * (1 + (zero.imag > 0)) * (1 / zero).real for zero in zeros if zero and zero.imag >= 0]
             shifts += [-quickest, quickest, 3 * quickest, *sorted(mirrored, key=abs)[:2]]
         near = [path._replace(delay=max(path.delay + shift, 0)) for shift in shifts]
-        return near + [other for _, other in self._with_delays(path, scan, 3) if abs(other.delay - path.delay) > step]
+        far = [other for _, other in self._with_delays(path, scan, 3) if abs(other.delay - path.delay) > spacing]
+        return near + far
 
     def refine(self, paths: Paths, inputs: list[int], steps: int) -> Paths:
         """A local minimum in the poles and dead times of the paths from these inputs."""
@@ -276,22 +269,29 @@ class Search:
         if not ends[-1]:
             return paths
 
-        def moved(x: np.ndarray) -> Paths:
-            return paths | {j: paths[j].at(part) for j, part in zip(inputs, np.split(x, ends[:-1]), strict=True)}
-
         low, high, units = np.vstack([self._limits(paths[j].orders) for j in inputs]).T
         origin = np.concatenate(parts).clip(low + 1e-3 * units, high - 1e-3 * units)
-        with contextlib.suppress(np.linalg.LinAlgError, ValueError):  # Poles that coincide have no partial fractions.
-            step = least_squares(
-                lambda step: self.problem.errors(moved(origin + units * (step - 1)), paths),
+
+        # SciPy takes its first trust radius and its finite differences relative to `x`. So `x` begins at ones.
+        def paths_at(x: np.ndarray) -> Paths:
+            coordinates = np.split(origin + units * (x - 1), ends[:-1])
+            return paths | {j: paths[j].at(part) for j, part in zip(inputs, coordinates, strict=True)}
+
+        def errors_at(x: np.ndarray) -> np.ndarray:
+            errors = self.problem.errors(paths_at(x), paths)
+            return np.where(np.isfinite(errors), errors, _NO_VALUE)
+
+        with contextlib.suppress(np.linalg.LinAlgError):  # Poles that coincide have no partial fractions.
+            found = least_squares(
+                errors_at,
                 np.ones(len(origin)),
                 bounds=(1 + (low - origin) / units, 1 + (high - origin) / units),
-                ftol=0.02 / self.problem.observations,
+                ftol=_TOLERANCE / self.problem.observations,
                 gtol=1e-14,  # It only has to stop a search in which nothing has any effect.
                 diff_step=1e-6,
                 max_nfev=steps,
-            ).x
-            return moved(origin + units * (step - 1))
+            )
+            return paths_at(found.x)
         return paths
 
     def _limits(self, orders: PathOrders) -> Float[np.ndarray, "k 3"]:
@@ -299,22 +299,15 @@ class Search:
         problem = self.problem
         rate = (np.log(problem.slowest / _BEYOND), np.log(problem.fastest * _BEYOND), 1)
         damping = (np.log(1e-5), np.log(problem.fastest / problem.slowest * _BEYOND) / 2, 1)
-        delay = (0, problem.delays[-1], 3 * problem.delays[1])
+        delay = (0, problem.delays[-1], 3 * problem.delay_spacing)
         rows = [rate, damping] * (orders.poles // 2) + [rate] * (orders.poles % 2) + [delay] * (orders.delay is None)
         return np.reshape(rows, (-1, 3))
 
 
-def highest_peaks(values: Float[np.ndarray, " k"], count: int) -> np.ndarray:
-    """The indexes of the highest local maxima."""
-    padded = np.pad(values, 1, constant_values=-np.inf)
-    peaks = np.flatnonzero((values > padded[:-2]) & (values >= padded[2:]))
-    return peaks[np.argsort(-values[peaks])[:count]]
-
-
-def _distinct(paths: list[Path], deviances: list[float], step: float) -> list[Path]:
-    """The best few that are not the same minimum: they differ in deviance, or by a `step` or so in dead time."""
+def _distinct(paths: list[Path], deviances: list[float], spacing: float) -> list[Path]:
+    """The best few that are not the same minimum: they differ in deviance, or in dead time by half a `spacing`."""
     kept: list[tuple[float, Path]] = []
     for value, path in sorted(zip(deviances, paths, strict=True), key=lambda pair: pair[0]):
-        if all(value > known + _DISTINCT or abs(path.delay - other.delay) > step / 2 for known, other in kept):
+        if all(value > known + _DISTINCT or abs(path.delay - other.delay) > spacing / 2 for known, other in kept):
             kept.append((value, path))
     return [path for _, path in kept[:_KEPT]]

@@ -15,10 +15,10 @@ from jkf.identification.data.records import Data, MeagreRecord
 from jkf.identification.data.rest import inputs_before
 from jkf.identification.frequency.data import FrequencyData
 from jkf.identification.structure import BuiltInStructure, choices
-from jkf.identification.transfer_function.in_frequency import fit_response
-from jkf.identification.transfer_function.in_time import LONGEST_DELAY_FROM_REST
-from jkf.identification.transfer_function.on_records import OnRecords
 from jkf.identification.transfer_function.paths import PathOrders
+from jkf.identification.transfer_function.record_fit import RecordFit
+from jkf.identification.transfer_function.response_fit import fit_response
+from jkf.identification.transfer_function.time_domain import LONGEST_DELAY_FROM_REST
 from jkf.runtime.data.arrays import Numbers, finite, shape_error
 from jkf.runtime.data.limits import POLES
 from jkf.runtime.data.record import elapsed
@@ -79,7 +79,7 @@ class TransferFunction(BuiltInStructure):
         orders = self._choices(data.outputs, data.inputs)
         before = inputs_before(self.before, data.inputs)
         self._check(data, orders, before)
-        return OnRecords(orders, self.noise, before, data).fit(criterion, options)
+        return RecordFit(orders, self.noise, before, data).fit(criterion, options)
 
     def _check(self, data: Data, orders: list[list[list[PathOrders]]], before: np.ndarray | None) -> None:
         advice = " If the record begins at a step, give TransferFunction the inputs before it, as before=."
@@ -119,8 +119,11 @@ class TransferFunction(BuiltInStructure):
             xp = namespace(params)
             moved = dict(params)
             if "offset" in params:
-                top, bottom = (params[name][..., -1].reshape(len(y), len(u)) for name in ("numerator", "denominator"))
-                shift = ~form.integrating.any(1) * (y - (top / xp.where(form.integrating, 1, bottom)) @ u)
+                numerators = params["numerator"][..., -1].reshape(len(y), len(u))
+                denominators = params["denominator"][..., -1].reshape(len(y), len(u))
+                static_gains = numerators / xp.where(form.integrating, 1, denominators)
+                has_offset = ~form.integrating.any(1)
+                shift = has_offset * (y - static_gains @ u)
                 moved["offset"] = params["offset"] + shift.reshape(params["offset"].shape)
             if "balance" in params:
                 moved["balance"] = params["balance"] + (form.first_integrators @ u).reshape(params["balance"].shape)

@@ -8,9 +8,9 @@ from jkf.runtime.warn import warn
 _BEYOND = 0.125  # of a signal's fitted range, which fresh noise alone seldom exceeds
 
 
-def warn_if_beyond(signals: Float[np.ndarray, "T m+p"], reach: Float[np.ndarray, "2 m+p"], inputs: int) -> None:
-    """`reach` holds the least and the most that were fitted. NaN among the signals is passed over."""
-    low, high = reach
+def warn_if_beyond(signals: Float[np.ndarray, "T m+p"], fitted_limits: Float[np.ndarray, "2 m+p"], inputs: int) -> None:
+    """`fitted_limits` holds the least and the most that were fitted. NaN among the signals is passed over."""
+    low, high = fitted_limits
     excess = np.nan_to_num(np.maximum(signals - high, low - signals) / (high - low))
     if excess.max() > _BEYOND:
         k, j = np.unravel_index(excess.argmax(), excess.shape)

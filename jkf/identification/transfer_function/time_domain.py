@@ -8,13 +8,15 @@ from jaxtyping import Float
 
 from jkf.identification.data.completion import windows
 from jkf.identification.data.grid import GriddedRecord
-from jkf.identification.data.trends import Trends
-from jkf.identification.regression import residuals_of
+from jkf.identification.data.trend_basis import TrendBasis
+from jkf.identification.regression import regress_smoothly
 from jkf.identification.transfer_function.paths import Path, step_response_of_modes
-from jkf.identification.transfer_function.search import Paths, Problem, Scan, highest_peaks
+from jkf.identification.transfer_function.problem import Paths, Problem, Scan, highest_peaks
+from jkf.models.shifted import split_delay
 
 _LEAST_VARIANCE = 1e-16  # of the output's
-_CLOSE = 40  # of deviance
+_CLOSE = 40  # of deviance: minima that differ by less are compared once more, on the same samples
+_FASTEST = 2.9  # radians per interval, a little below the Nyquist frequency of π
 _LONGEST_DELAY = 0.4  # of a record
 LONGEST_DELAY_FROM_REST = 0.75
 
@@ -26,58 +28,61 @@ class Regression(NamedTuple):
 
 
 @dataclasses.dataclass
-class InTime(Problem):
-    """The unit of time is `interval`, that of the grid of the tests.
+class TimeDomainProblem(Problem):
+    """The `times` of the records count steps of their grid. Poles, dead times and `interval` are in the unit of `t`.
 
     Attributes:
-        balanced: whether an integrator stands still at the first input.
+        interval: the step of the grid.
+        at_rest: whether the records begin in a steady state.
+        balance_is_known: as in `Data`.
+        integrating: whether any path to this output has an integrator.
         trends: what each record adds to the output on its own.
         whitening: a polynomial in `q⁻¹`, by which the errors are filtered.
     """
 
-    tests: list[GriddedRecord]
+    records: list[GriddedRecord]
     interval: float
     at_rest: bool
-    balanced: bool
+    balance_is_known: bool
     integrating: bool
-    trends: Trends
+    trends: TrendBasis
     whitening: tuple[float, ...] = (1.0,)
 
     def __post_init__(self) -> None:
-        span = max(test.times[-1] for test in self.tests) + 1  # up to the last observed value
+        span = max(record.times[-1] for record in self.records) + 1  # up to the last observed value
         share = LONGEST_DELAY_FROM_REST if self.at_rest else _LONGEST_DELAY
         self.slowest = 1 / (span * self.interval)
-        self.fastest = 2.9 / self.interval
+        self.fastest = _FASTEST / self.interval
         self.delays = np.arange(max(int(share * span), 2)) * self.interval
-        y = np.concatenate([test.y for test in self.tests])
+        y = np.concatenate([record.y for record in self.records])
         self.observations = len(y)
         self.variance = y.var()
-        self.bases = [self.trends.basis(test.times) for test in self.tests]
+        self.bases = [self.trends.columns(record.times) for record in self.records]
 
     def regress(self, paths: Paths, skip: float = 0.0) -> Regression:
         """The best numerators, without the samples of the first `skip` units of time."""
         blocks = []
-        for test, basis in zip(self.tests, self.bases, strict=True):
-            kept = test.times * self.interval >= skip
-            t = test.times[kept]
+        for record, basis in zip(self.records, self.bases, strict=True):
+            kept = record.times * self.interval >= skip
+            t = record.times[kept]
             if len(t) < len(self.whitening):
                 continue
-            forced = [self._forced(path, test, j, t) for j, path in paths.items()]
-            shared = self._whitened(np.column_stack([*forced, self._constant_response(t), test.y[kept]]))
+            forced = [self._forced(path, record, j, t) for j, path in paths.items()]
+            shared = self._whitened(np.column_stack([*forced, self._constant_response(t), record.y[kept]]))
             own = self._whitened(np.column_stack([basis[kept], *self._free(paths, t)]))
-            blocks.append(residuals_of(own, shared)[0] if own.size else shared)
+            blocks.append(regress_smoothly(own, shared)[0] if own.size else shared)
         rows = np.concatenate(blocks)
         if self.trends.offset:
             rows[:, -2] = 0
-        errors, weights = residuals_of(rows[:, :-1], rows[:, -1])
-        numerators = np.split(weights, np.cumsum([path.orders.zeros + 1 for path in paths.values()]))
+        errors, coefficients = regress_smoothly(rows[:, :-1], rows[:, -1])
+        numerators = np.split(coefficients, np.cumsum([path.orders.zeros + 1 for path in paths.values()]))
         ends = np.cumsum([len(block) for block in blocks])[:-1]
-        return Regression(dict(zip(paths, numerators, strict=False)), weights[-1], np.split(errors, ends))
+        return Regression(dict(zip(paths, numerators, strict=False)), coefficients[-1], np.split(errors, ends))
 
-    def _forced(self, path: Path, test: GriddedRecord, j: int, t: np.ndarray) -> Float[np.ndarray, "T z+1"]:
+    def _forced(self, path: Path, record: GriddedRecord, j: int, t: np.ndarray) -> Float[np.ndarray, "T z+1"]:
         """The responses of `sᵏ exp(−s delay) / A(s)` to an input that has always stood at its first value."""
-        columns = self._response(path, test.change[j], t - path.delay / self.interval)
-        level = test.first[j] / np.prod(-path.poles).real
+        columns = self._response(path, record.change[j], t - path.delay / self.interval)
+        level = record.first[j] / np.prod(-path.poles).real
         columns[:, -1] += level * self._constant_response(t) if path.orders.integrator else level
         return columns
 
@@ -85,7 +90,7 @@ class InTime(Problem):
         """The shape of the output under constant inputs."""
         if not self.integrating:
             return np.ones_like(t)
-        return np.zeros_like(t) if self.balanced else t * self.interval
+        return np.zeros_like(t) if self.balance_is_known else t * self.interval
 
     def _response(self, path: Path, change: np.ndarray, t: np.ndarray) -> Float[np.ndarray, "T z+1"]:
         """Of `sᵏ / A(s)` at any times, exactly, to an input that is held between the points of the grid."""
@@ -99,13 +104,14 @@ class InTime(Problem):
         modes = np.zeros((len(change), len(poles)), complex)
         for i, (pole, gain) in enumerate(zip(poles, gains, strict=True)):
             modes[:, i] = lfilter([0, gain], [1, -np.exp(pole * self.interval)], change)
-        whole = np.floor(t + 1e-9)
-        index = whole.clip(0).astype(int)
-        parts = (t - whole) * self.interval
-        since = step_response_of_modes(poles, parts[:1] if np.ptp(parts) < 1e-9 * self.interval else parts)
+        # Each time lies `advance` after the point of the grid whose index is `-whole`.
+        whole, advance = split_delay(-t * self.interval, self.interval)
+        index = (-whole).clip(0).astype(int)
+        is_even = np.ptp(advance) < 1e-9 * self.interval
+        since = step_response_of_modes(poles, advance[:1] if is_even else advance)
         u = change[index, None]
         columns = ((modes[index] * (1 + poles * since) + since * u) @ residues).real + u * direct
-        return columns * (whole >= 0)[:, None]
+        return columns * (whole <= 0)[:, None]
 
     def _free(self, paths: Paths, t: np.ndarray) -> list[np.ndarray]:
         """What a record's initial state can add."""
@@ -125,16 +131,15 @@ class InTime(Problem):
         return np.sum([weight * columns[lags - i : len(columns) - i] for i, weight in enumerate(self.whitening)], 0)
 
     def _skip(self, paths: Paths) -> float:
-        """The first samples respond to inputs from before the record."""
+        """The time to skip, because the first samples respond to inputs from before the record."""
         longest = max(path.delay for path in paths.values())
         if self.at_rest or not longest:
             return 0.0
-        return min(
-            longest + 2 * self.interval, max(test.times[len(test.times) // 2] for test in self.tests) * self.interval
-        )
+        middle = max(record.times[len(record.times) // 2] for record in self.records)
+        return min(longest + 2 * self.interval, middle * self.interval)
 
-    def errors(self, paths: Paths, near: Paths) -> Float[np.ndarray, " rows"]:
-        return np.concatenate(self.regress(paths, self._skip(near)).errors) / self.variance**0.5
+    def errors(self, paths: Paths, initial: Paths) -> Float[np.ndarray, " rows"]:
+        return np.concatenate(self.regress(paths, self._skip(initial)).errors) / self.variance**0.5
 
     def best_regression(self, paths: Paths) -> tuple[float, Regression]:
         """The deviance and the regression if the earlier inputs stood still, or if they are unknown: the likelier."""
@@ -146,13 +151,14 @@ class InTime(Problem):
         errors = np.concatenate(regression.errors)
         return len(errors) * np.log(np.mean(errors**2) / self.variance + _LEAST_VARIANCE)
 
-    def deviances(self, rivals: list[Paths]) -> list[float]:
+    def comparable_deviances(self, rivals: list[Paths]) -> list[float]:
         """Close rivals are compared on the same samples, or the one that skips fewer would have an edge."""
-        deviances = np.array(super().deviances(rivals))
+        deviances = np.array(super().comparable_deviances(rivals))
         close = np.flatnonzero(deviances < deviances.min() + _CLOSE)
         skip = max((self._skip(rivals[i]) for i in close), default=0)
         if skip and len(close) > 1:
             common = np.array([self._deviance_of(self.regress(rivals[i], skip)) for i in close])
+            # Only their differences count. They are shifted so that all stay ahead of the rivals that are not close.
             deviances[close] = common - common.max() + deviances.min()
         return deviances.tolist()
 
@@ -169,17 +175,17 @@ class InTime(Problem):
         """At each dead time, a regression on the responses `X` explains `bᵀ G⁻¹ b`, with `b = Xᵀ y` and `G = Xᵀ X`."""
         numerators = self.best_regression(paths)[1].numerators if paths else {}
         targets = []
-        for test in self.tests:
-            others = sum(self._forced(paths[i], test, i, test.times) @ numerators[i] for i in paths if i != j)
-            targets.append(np.interp(np.arange(int(test.times[-1]) + 1), test.times, test.y - others))
+        for record in self.records:
+            others = sum(self._forced(paths[i], record, i, record.times) @ numerators[i] for i in paths if i != j)
+            targets.append(np.interp(np.arange(int(record.times[-1]) + 1), record.times, record.y - others))
 
         def scan(path: Path) -> Float[np.ndarray, " delays"]:
             size = path.orders.zeros + 1
             b = np.zeros((len(self.delays), size))
             G = np.zeros((len(self.delays), size, size))
-            for test, target in zip(self.tests, targets, strict=True):
+            for record, target in zip(self.records, targets, strict=True):
                 if len(target) > 2 * len(self.whitening) + len(path.poles):
-                    products, grams = self._normal_equations(path, test.change[j], target)
+                    products, grams = self._normal_equations(path, record.change[j], target)
                     b[: len(products)] += products
                     G[: len(grams)] += grams
             G += 1e-12 * np.diag(G.max(0).diagonal() + 1e-280)
@@ -190,7 +196,7 @@ class InTime(Problem):
     def _normal_equations(self, path: Path, change: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`b` and `G` of one record for each whole shift, without what its trends and initial state can explain."""
         t = np.arange(len(target), dtype=float)
-        own = np.column_stack([self.trends.basis(t), self._constant_response(t), *self._free({0: path}, t)])
+        own = np.column_stack([self.trends.columns(t), self._constant_response(t), *self._free({0: path}, t)])
         basis = np.linalg.qr(self._whitened(own[:, own.any(0)]))[0]
         y = self._whitened(target)
         X = self._whitened(self._response(path, change, t))
@@ -203,25 +209,24 @@ class InTime(Problem):
 
     def resonances(self, paths: Paths) -> Float[np.ndarray, " k"]:
         errors = max(self.regress(paths).errors, key=len)
-        spacing = self.interval * max(np.ptp(test.times) for test in self.tests) / len(errors)
+        spacing = self.interval * max(np.ptp(record.times) for record in self.records) / len(errors)
         power = np.abs(np.fft.rfft(errors))[1:]
         return 2 * np.pi * np.fft.rfftfreq(len(errors), spacing)[1:][highest_peaks(power, 3)]
 
-    def with_whitening_for(self, paths: Paths, lags: int) -> "InTime":
+    def with_whitening_for(self, paths: Paths, lags: int) -> "TimeDomainProblem":
         """The problem whose errors are those of an autoregression that is fitted to the errors of these paths."""
-        plain = dataclasses.replace(self, whitening=(1.0,))
-        rows = np.vstack([windows(errors[:, None], lags + 1) for errors in plain.errors_with(self, paths)])
-        weights = np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
-        return dataclasses.replace(self, whitening=(1.0, *-weights[::-1]))
+        rows = np.vstack([windows(errors[:, None], lags + 1) for errors in self.unwhitened_errors(paths)])
+        coefficients = np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
+        return dataclasses.replace(self, whitening=(1.0, *-coefficients[::-1]))
 
-    def errors_with(self, other: "InTime", paths: Paths) -> list[Float[np.ndarray, " T"]]:
-        """This problem's errors in each record, for the numerators that are the best in the `other`."""
-        numerators = other.best_regression(paths)[1].numerators
-        tests = []
-        for test in self.tests:
-            explained = sum(self._forced(path, test, j, test.times) @ numerators[j] for j, path in paths.items())
-            tests.append(test._replace(y=test.y - explained, change=0 * test.change, first=0 * test.first))
-        return dataclasses.replace(self, tests=tests).regress(paths, self._skip(paths)).errors
+    def unwhitened_errors(self, paths: Paths) -> list[Float[np.ndarray, " T"]]:
+        """The simulation's errors in each record, with the numerators that minimise the whitened errors."""
+        numerators = self.best_regression(paths)[1].numerators
+        records = []
+        for record in self.records:
+            explained = sum(self._forced(path, record, j, record.times) @ numerators[j] for j, path in paths.items())
+            records.append(record._replace(y=record.y - explained, change=0 * record.change, first=0 * record.first))
+        return dataclasses.replace(self, records=records, whitening=(1.0,)).regress(paths, self._skip(paths)).errors
 
 
 def _correlations(

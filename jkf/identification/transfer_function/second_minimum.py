@@ -1,4 +1,4 @@
-"""What the Hessian of a transfer function's fit cannot show: a second minimum, and a pole that the data do not need.
+"""Standard errors that take in a second minimum, which the Hessian at the first one cannot show.
 
 A zero in the right half-plane looks like a longer dead time with a zero in the left one, so two minima far apart can
 fit almost equally well. The covariance is then widened along the line between them, until the rival is as many standard
@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jkf.fitting.result import Fit
-from jkf.identification.transfer_function.parameters import Guess, constraints_of
+from jkf.identification.transfer_function.parameters import Guess, params_of_paths
 from jkf.runtime.data.arrays import on_device
 from jkf.runtime.jit.modules import Packed, replaced
 
@@ -27,8 +27,8 @@ class Rival(NamedTuple):
     excess: float  # of its deviance
 
 
-def widened(fit: Fit, guesses: list[list[Guess]], rivals: list[Rival]) -> Fit:
-    """`guesses` are the paths at the fit's own minimum."""
+def widen_covariance(fit: Fit, guesses: list[list[Guess]], rivals: list[Rival]) -> Fit:
+    """The fit with its covariance widened towards each rival that lies far away. `guesses` are its own paths."""
     uncertainty: Any = jax.device_get(fit._uncertainty)
     space: Any = fit._space
     if uncertainty.cov is None:
@@ -55,13 +55,6 @@ def widened(fit: Fit, guesses: list[list[Guess]], rivals: list[Rival]) -> Fit:
 
 def _entries(space: Any, guesses: list[list[Guess]]) -> np.ndarray:
     """Of all the fit's parameters, with zeros for those that are no part of a path."""
-    values = {name: constraint.value for name, constraint in constraints_of(guesses, 1e-30).items()}
+    values = {name: constraint.value for name, constraint in params_of_paths(guesses, 1e-30).items()}
     pairs = zip(space.names, space.constraints, strict=True)
     return np.concatenate([np.ravel(values.get(name, np.zeros(kind.value.shape))) for name, kind in pairs])
-
-
-def remark_on_spare_pole(path: str, poles: int) -> str:
-    return (
-        f"the transfer function{path} has more poles than the data support: {poles - 1} explain them as well by BIC. "
-        "Its single poles and zeros then mean little. Lower poles, or give a range."
-    )

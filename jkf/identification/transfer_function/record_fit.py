@@ -5,31 +5,34 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jkf.fitting.constraints import Fixed, Positive, Stable
+from jkf.fitting.constraints import Fixed, Stable
 from jkf.fitting.criterion import Criterion
 from jkf.fitting.fit import Options
 from jkf.fitting.result import Fit
 from jkf.identification import checks
 from jkf.identification.amendments import amended, with_remarks
 from jkf.identification.data import rest
-from jkf.identification.data.grid import GriddedRecord, grid_interval, on_even_grid, tests_of
+from jkf.identification.data.grid import GriddedRecord, grid_interval, gridded_records, on_even_grid
 from jkf.identification.data.records import Data, without_first
 from jkf.identification.final_fit import fit_plant
 from jkf.identification.polynomial.screening import Screening
-from jkf.identification.transfer_function.doubts import Rival, remark_on_spare_pole, widened
+from jkf.identification.regression import stride_for
 from jkf.identification.transfer_function.form import TransferFunctionForm
-from jkf.identification.transfer_function.in_time import InTime
 from jkf.identification.transfer_function.parameters import (
     Guess,
     by_output,
     candidates_of,
-    constraints_of,
     free_where,
     gains_of,
     offsets_of,
+    params_of_paths,
+    positive_where,
 )
 from jkf.identification.transfer_function.paths import PathOrders
-from jkf.identification.transfer_function.search import Paths, Search
+from jkf.identification.transfer_function.problem import Paths
+from jkf.identification.transfer_function.search import Search, SearchResult
+from jkf.identification.transfer_function.second_minimum import Rival, widen_covariance
+from jkf.identification.transfer_function.time_domain import TimeDomainProblem
 from jkf.likelihood.plain import SQUARED
 from jkf.models.delayed import memory_for
 from jkf.runtime.data.record import Record, elapsed
@@ -37,7 +40,7 @@ from jkf.runtime.progress import progress_bar
 
 _LONG = 3000  # intervals in all records, beyond which the search looks at a part of them, and at a coarser grid
 _LEAST_VARIANCE = 1e-9  # of an output's. Less noise would cost the filter its digits beside the initial state's.
-_STEPS_ON_ALL = 30  # after such a search
+_LEAST_DELAY = 0.05  # of an interval: the initial guess for a dead time that the search has put at zero
 _WHITENING_LAGS = 8
 _MIN_IMPROVEMENT = 1e-4  # of log-likelihood, which ten steps must gain
 _OTHER_MODELS = "Try more poles or zeros, a fitted delay, integrator=True, or jkf.StateSpace()."
@@ -49,9 +52,9 @@ class _Output(NamedTuple):
     guesses: list[Guess]
     constant: float  # as in a `Regression`, for inputs and an output without their means
     errors: list[np.ndarray]
-    tried: dict[PathOrders, float]
+    bics: dict[PathOrders, float]  # of the orders that were tried for the first input
     rivals: list[Rival]
-    spare: list[int]  # the inputs whose paths have a pole too many
+    redundant: list[int]  # the inputs whose paths have a pole too many
 
     @property
     def variance(self) -> float:
@@ -59,7 +62,7 @@ class _Output(NamedTuple):
 
 
 @dataclasses.dataclass
-class OnRecords:
+class RecordFit:
     """`choices` holds the orders to try, by output and input."""
 
     choices: list[list[list[PathOrders]]]
@@ -70,7 +73,7 @@ class OnRecords:
     def __post_init__(self) -> None:
         self.interval = grid_interval(self.data)
         self.at_rest = self.data.begins_at_rest(self.before)
-        self.balanced = not self.data.shows_balance(self.before)
+        self.balance_is_known = self.data.balance_is_known(self.before)
 
     def fit(self, criterion: Criterion, options: Options) -> Fit:
         whiten = self.noise > 0 and criterion.kind != "simulation"
@@ -79,85 +82,85 @@ class OnRecords:
             noises = self._noises(outputs)
         fit = self._fit_from(outputs, noises, criterion._replace(weights=self.data.weights), options)
         rivals = [rival for output in outputs for rival in output.rivals]
-        fit = amended(widened(fit, [output.guesses for output in outputs], rivals), self.data)
+        fit = amended(widen_covariance(fit, [output.guesses for output in outputs], rivals), self.data)
         if self.data.inputs * self.data.outputs == 1:
-            fit = amended(fit, self.data, _candidates=candidates_of(outputs[0].tried))
+            fit = amended(fit, self.data, _candidates=candidates_of(outputs[0].bics))
         return with_remarks(fit, self.data, self._check_fit(fit, outputs))
 
     # The initial guess
 
-    def _problem(self, output: int, interval: float) -> InTime:
+    def _problem(self, output: int, interval: float) -> TimeDomainProblem:
         """For the inputs and the output without their means."""
         data = self.data
         u, y = data.means[: data.inputs], data.means[data.inputs + output]
-        tests = tests_of(data, output, interval, self.before)
-        tests = [test._replace(y=test.y - y, first=test.first - u) for test in tests]
+        records = gridded_records(data, output, interval, self.before)
+        records = [record._replace(y=record.y - y, first=record.first - u) for record in records]
         integrating = any(options[0].integrator for options in self.choices[output])
         trends = data.trends._replace(integrated=integrating)
-        return InTime(tests, interval, self.at_rest, self.balanced, integrating, trends)
+        return TimeDomainProblem(records, interval, self.at_rest, self.balance_is_known, integrating, trends)
 
     def _search(self, output: int, whiten: bool, bar: Any) -> _Output:
         choices = self.choices[output]
-        plain = problem = self._problem(output, self.interval)
-        paths, search = self._best_paths(output, problem, None, bar)
-        lags = min(_WHITENING_LAGS + self.noise, problem.observations // (10 * len(problem.tests)))
-        if whiten and lags:
+        problem = self._problem(output, self.interval)
+        result = self._best_paths(output, problem, None, bar)
+        lags = min(_WHITENING_LAGS + self.noise, problem.observations // (10 * len(problem.records))) if whiten else 0
+        if lags:
             # The first errors hold the faults of the first search too, which may be large under feedback.
             for _ in range(2):
-                problem = problem.with_whitening_for(paths, lags)
-                paths, search = self._best_paths(output, problem, paths, bar)
+                problem = problem.with_whitening_for(result.paths, lags)
+                result = self._best_paths(output, problem, result.paths, bar)
+        paths = result.paths
+        search = Search(problem, bar)
         regression = problem.best_regression(paths)[1]
-        errors = regression.errors if problem is plain else plain.errors_with(problem, paths)
-        guesses = [Guess(paths[j], regression.numerators[j]) for j in range(len(choices))]
         rivals = [
             Rival(output, j, Guess(other, problem.numerator(paths | {j: other}, j)), excess)
             for j in paths
-            for other, excess in search.rivals(paths, j)
+            for other, excess in search.rivals(result, j)
         ]
-        spare = [j for j in paths if len(choices[j]) == 1 and search.has_spare_pole(paths, j)]
-        return _Output(guesses, regression.constant, errors, search.tried, rivals, spare)
+        return _Output(
+            guesses=[Guess(paths[j], regression.numerators[j]) for j in range(len(choices))],
+            constant=regression.constant,
+            errors=problem.unwhitened_errors(paths) if lags else regression.errors,
+            bics=search.bic_by_orders(result, 0, choices[0]),
+            rivals=rivals,
+            redundant=[j for j in paths if len(choices[j]) == 1 and search.has_redundant_pole(result, j)],
+        )
 
-    def _best_paths(self, output: int, problem: InTime, paths: Paths | None, bar: Any) -> tuple[Paths, Search]:
-        """The paths, and the search, which knows what else was tried."""
+    def _best_paths(self, output: int, problem: TimeDomainProblem, initial: Paths | None, bar: Any) -> SearchResult:
         choices = self.choices[output]
-        search = Search(problem, bar)
-        length = sum(test.change.shape[1] for test in problem.tests)
+        length = sum(record.change.shape[1] for record in problem.records)
         if length <= _LONG:
-            return search.best(choices, paths), search
-        # A quick plant shows in the first samples, and a slow one on a coarse grid.
-        smaller = [self._problem(output, self.interval * -(-length // _LONG))]
-        smaller[0] = dataclasses.replace(smaller[0], tests=list(map(_one_for_each_interval, smaller[0].tests)))
-        heads = _first_intervals(problem.tests)
-        if np.ptp(np.hstack([test.change for test in heads]), axis=1).all():
-            smaller.append(dataclasses.replace(problem, tests=heads))
-        found = []
-        for each in smaller:
-            quick = Search(each, bar)
-            rough = quick.best(choices, paths)
-            quick.problem = problem
-            found.append((quick.refine(rough, list(rough), _STEPS_ON_ALL), quick))
-        return min(found, key=lambda pair: search.bic(pair[0]))
+            return Search(problem, bar).run(choices, initial)
+        # A slow plant shows on a coarse grid, and a quick one in the first samples.
+        coarse = self._problem(output, self.interval * stride_for(length, _LONG))
+        parts = [dataclasses.replace(coarse, records=list(map(_one_for_each_interval, coarse.records)))]
+        heads = _first_intervals(problem.records)
+        if np.ptp(np.hstack([record.change for record in heads]), axis=1).all():
+            parts.append(dataclasses.replace(problem, records=heads))
+        return Search(problem, bar).adopt(choices, [Search(part, bar).run(choices, initial) for part in parts])
 
     def _noises(self, outputs: list[_Output]) -> dict[str, Any]:
-        """The constraints of `variance`, and of the ARMA noise's `c` and `d`."""
-        floors = _LEAST_VARIANCE * self.data.scales[self.data.inputs :] ** 2
-        if not self.noise:
-            return {"variance": Positive(by_output(np.maximum([output.variance for output in outputs], floors)))}
-        c, d, variances = [], [], []
-        for output in outputs:
-            shortest = min(3 * self.noise, max(map(len, output.errors)))
-            errors = Data([Record(part) for part in output.errors if len(part) >= shortest])
-            guess = Screening(errors, [[0], [self.noise], [self.noise]], None).best()
-            c.append(Stable(guess.polynomials[2]))
-            d.append(Stable(guess.polynomials[3]))
-            variances.append(guess.variance * errors.scales[0] ** 2)
-        several = len(outputs) > 1
-        variance = Positive(by_output(np.maximum(variances, floors)))
-        return {"variance": variance, "c": c if several else c[0], "d": d if several else d[0]}
+        """The initial `variance`, and the ARMA noise's `c` and `d`. They are held for an output that has no noise."""
+        exact = self._is_exact(outputs)
+        variances = [output.variance for output in outputs]
+        params: dict[str, Any] = {}
+        if self.noise:
+            guesses = [_guess_arma(output.errors, self.noise) for output in outputs]
+            variances = [guess["variance"] for guess in guesses]
+            for name in "cd":
+                rows = [guess[name] for guess in guesses]
+                constrained = [Fixed(row) if held else Stable(row) for row, held in zip(rows, exact, strict=True)]
+                params[name] = constrained if len(outputs) > 1 else constrained[0]
+        floored = np.maximum(variances, self._least_variances)
+        return {"variance": positive_where(np.squeeze(~exact), by_output(floored))} | params
 
-    def _is_exact(self, outputs: list[_Output]) -> bool:
-        variances = np.array([output.variance for output in outputs])
-        return bool((variances < _LEAST_VARIANCE * self.data.scales[self.data.inputs :] ** 2).all())
+    @property
+    def _least_variances(self) -> np.ndarray:
+        return _LEAST_VARIANCE * self.data.scales[self.data.inputs :] ** 2
+
+    def _is_exact(self, outputs: list[_Output]) -> np.ndarray:
+        """For each output, whether the search explained it to rounding error."""
+        return np.array([output.variance for output in outputs]) < self._least_variances
 
     # The fit
 
@@ -165,13 +168,14 @@ class OnRecords:
         data = self.data
         delays = np.array([[guess.path.delay for guess in output.guesses] for output in outputs])
         fitted = np.array([[options[0].delay is None for options in row] for row in self.choices])
-        lead = delays + fitted * self.interval / 2
+        # A fitted dead time may still grow a little.
+        unknown_input_time = delays + fitted * self.interval / 2
         return TransferFunctionForm(
             shapes=tuple(tuple(guess.shape for guess in output.guesses) for output in outputs),
             before=self.before,
-            balance=self._resting_inputs() if self.balanced else data.means[: data.inputs],
+            balance=self._resting_inputs() if self.balance_is_known else data.means[: data.inputs],
             initial_std=data.input_ranges if self.before is None else np.zeros(data.inputs),
-            unknown_input_time=lead if self.before is None and lead.any() else None,
+            unknown_input_time=unknown_input_time if self.before is None and unknown_input_time.any() else None,
             memory=memory_for(delays.max(), self.interval),
             timed=data.records[0].t is not None,
         )
@@ -189,7 +193,7 @@ class OnRecords:
         params = {}
         if not integrates.all():
             params["offset"] = free_where(~integrates, offsets_of(guesses, u, y + constants), y_scales)
-        if integrates.any() and not self.balanced:
+        if integrates.any() and not self.balance_is_known:
             gains = np.where(integrates, (form.first_integrators * gains_of(guesses)).sum(1), np.inf)
             balances = form.first_integrators @ u - constants / gains
             params["balance"] = free_where(integrates, balances, form.first_integrators @ u_scales)
@@ -198,13 +202,11 @@ class OnRecords:
     def _fit_from(self, outputs: list[_Output], noises: dict[str, Any], criterion: Criterion, options: Options) -> Fit:
         data = self.data
         form = self._form(outputs)
-        params = constraints_of([output.guesses for output in outputs], self.interval / 20)
+        params = params_of_paths([output.guesses for output in outputs], _LEAST_DELAY * self.interval)
         params |= self._levels(outputs, form) | noises
-        if self._is_exact(outputs):
-            params |= {name: _fixed(constraint) for name, constraint in noises.items()}
-        elif criterion.kind in SQUARED:
+        if criterion.kind in SQUARED and not self._is_exact(outputs).all():
             held = noises if criterion.kind == "simulation" else {"variance": noises["variance"]}
-            options = options._replace(noise=held)
+            options = options._replace(second_fit=held)
             params |= {name: _fixed(constraint) for name, constraint in held.items()}
         # The cost has a kink wherever a dead time spans whole samples, which would mislead a Hessian.
         options = options.by_scoring(criterion, _MIN_IMPROVEMENT)
@@ -215,9 +217,10 @@ class OnRecords:
             return amended(fit, data, _notes=(*fit._notes, rest.NOTE))
         if criterion.kind not in SQUARED or self.before is not None:
             return fit_plant(data, form, params, criterion, options, integrating=integrating)
-        # A squared cost sees no variances. So it skips the dead time, and then finds the state by least squares.
-        unknown = 0.0 if form.unknown_input_time is None else form.unknown_input_time.max()
-        records = [without_first(record, unknown) for record in data.records]
+        # A squared cost cannot treat the unknown earlier input as noise. So the samples within the first dead time are
+        # dropped, and the state after them is found by least squares.
+        dropped_time = 0.0 if form.unknown_input_time is None else form.unknown_input_time.max()
+        records = [without_first(record, dropped_time) for record in data.records]
         diffuse = form._replace(initial_std=None, unknown_input_time=None)
         return fit_plant(data, form, params, criterion, options, diffuse, records, integrating)
 
@@ -229,35 +232,52 @@ class OnRecords:
         slowest = np.max(-1 / poles.real, initial=0)
         duration = sum(elapsed(record)[-1] for record in data.records)
         recorded = on_even_grid(data, self.interval, self.before, lead_in=False)
-        symptoms = checks.trends(fit.model, data, recorded, self.interval, self.before) or (
+        symptoms = checks.missing_trend(fit.model, data, recorded, self.interval, self.before) or (
             *checks.against_baseline(data, on_even_grid(data, self.interval, self.before), percent, _OTHER_MODELS),
             *checks.slow_mode(slowest, duration, "pass integrator=True if the plant integrates"),
         )
         for i, output in enumerate(outputs):
-            for j in output.spare:
+            for j in output.redundant:
                 name = f" from {data.name(j)} to {data.name(data.inputs + i)}" if data.inputs * data.outputs > 1 else ""
-                symptoms += (remark_on_spare_pole(name, output.guesses[j].path.orders.poles),)
-        exact = (checks.EXACT,) if self._is_exact(outputs) else ()
+                symptoms += (_remark_on_redundant_pole(name, output.guesses[j].path.orders.poles),)
+        exact = (checks.EXACT,) if self._is_exact(outputs).any() else ()
         return checks.feedback(data, noise_model=self.noise > 0 and fit.objective != "simulation") + symptoms + exact
+
+
+def _guess_arma(errors: list[np.ndarray], order: int) -> dict[str, Any]:
+    """`c`, `d` and the variance of an ARMA model of the errors in each record."""
+    shortest = min(3 * order, max(map(len, errors)))
+    data = Data([Record(part) for part in errors if len(part) >= shortest])
+    na, nc, nd = [0], [order], [order]
+    guess = Screening(data, [na, nc, nd], bar=None).best()
+    _, _, c, d, _ = guess.polynomials
+    return {"c": c, "d": d, "variance": guess.variance * data.scales[0] ** 2}
+
+
+def _remark_on_redundant_pole(path: str, poles: int) -> str:
+    return (
+        f"the transfer function{path} has more poles than the data support: {poles - 1} explain them as well by BIC. "
+        "Its single poles and zeros then mean little. Lower poles, or give a range."
+    )
 
 
 def _fixed(constraint: Any) -> Any:
     return list(map(_fixed, constraint)) if isinstance(constraint, list) else Fixed(constraint.value)
 
 
-def _one_for_each_interval(test: GriddedRecord) -> GriddedRecord:
+def _one_for_each_interval(record: GriddedRecord) -> GriddedRecord:
     """With the mean time and the mean output of the samples in each interval of the grid."""
-    _, groups, counts = np.unique(test.times.astype(int), return_inverse=True, return_counts=True)
-    return test._replace(times=np.bincount(groups, test.times) / counts, y=np.bincount(groups, test.y) / counts)
+    _, groups, counts = np.unique(record.times.astype(int), return_inverse=True, return_counts=True)
+    return record._replace(times=np.bincount(groups, record.times) / counts, y=np.bincount(groups, record.y) / counts)
 
 
-def _first_intervals(tests: list[GriddedRecord]) -> list[GriddedRecord]:
-    """The first tests, of which the last is cut short, so that they hold `_LONG` intervals together."""
+def _first_intervals(records: list[GriddedRecord]) -> list[GriddedRecord]:
+    """The first records, of which the last is cut short, so that they hold `_LONG` intervals together."""
     heads = []
     left = _LONG
-    for test in tests:
-        kept = test.times < left - 2
+    for record in records:
+        kept = record.times < left - 2
         if kept.sum() > 3:
-            heads.append(test._replace(times=test.times[kept], y=test.y[kept], change=test.change[:, :left]))
-        left = max(left - test.change.shape[1], 0)
-    return heads or tests
+            heads.append(record._replace(times=record.times[kept], y=record.y[kept], change=record.change[:, :left]))
+        left = max(left - record.change.shape[1], 0)
+    return heads or records
