@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jkf.filters.protocols import State
 from jkf.filters.state import kalman_state
 from jkf.runtime.data.arrays import refuse
+from jkf.runtime.data.dates import as_seconds
 from jkf.runtime.data.labels import Labels
 from jkf.runtime.data.record import Record, Sample, spacing, warn_if_coarse
 from jkf.runtime.jit.modules import replaced
@@ -79,21 +80,45 @@ def check_times(filter: Filter, state: State | None, t: Any, earlier: Labels | N
             reached = np.asarray(last).max()
             refuse("t", first < reached, first, f"times must not decrease, and the state is already at t = {reached}")
             warn_if_coarse(abs(first), first - reached)
-        if np.ndim(t) and filter.assumes_even_times():
-            _warn_if_uneven(np.diff(np.asarray(t)))
+        if np.ndim(t) and filter.assumes_even_times() and (step := first_uneven_step("t", t)):
+            warn(
+                f"t is uneven: {step}, but a discrete linear model takes every step alike. Add rows of NaN for absent "
+                "samples, use a continuous-time model, or leave t out."
+            )
 
 
-def _warn_if_uneven(intervals: np.ndarray) -> None:
+def first_uneven_step(name: str, times: Any) -> str | None:
+    """A description of the first step of these times that is far from the usual one, if there is such a step."""
+    intervals = np.diff(np.asarray(times))
     if not len(intervals):
-        return
+        return None
     usual = np.median(intervals)
     uneven = np.abs(intervals - usual) > _JITTER * usual
-    if uneven.any():
-        k = int(uneven.argmax())
+    if not uneven.any():
+        return None
+    k = int(uneven.argmax())
+    return f"{name}[{k + 1}] − {name}[{k}] is {intervals[k]:.6g} where most steps are {usual:.6g}"
+
+
+def warn_if_index_is_uneven(record: Record) -> None:
+    """Without `t` the rows count as evenly spaced, which misreads a pandas index from which rows are absent."""
+    index = record.labels.index
+    if record.t is not None or index is None or index.dtype.kind not in "iufmM" or index.hasnans:
+        return
+    if index.is_monotonic_increasing and (step := first_uneven_step("index", as_seconds("the index", index))):
         warn(
-            f"t is uneven: t[{k + 1}] − t[{k}] is {intervals[k]:.6g} where most steps are {usual:.6g}, but a discrete "
-            "linear model takes every step alike. Add rows of NaN for absent samples, use a continuous-time model, "
-            "or leave t out."
+            f"The record's index is uneven: {step}. But t is not given, so the rows are taken as evenly spaced. If the "
+            "index holds the times, pass it as t. If not, call reset_index(drop=True)."
+        )
+
+
+def warn_if_other_rate(filter: Filter, record: Record, interval: float | None) -> None:
+    """`interval` is that of the record or system that the filter's model came from."""
+    recorded = spacing(record) if interval and filter.assumes_even_times() else None
+    if interval and recorded and abs(recorded - interval) > _JITTER * interval:
+        warn(
+            f"t advances by {recorded:.6g}, but this discrete model was made for samples {interval:.6g} apart. "
+            "Resample the record, or convert the model with jkf.to_continuous. If only the unit differs, leave t out."
         )
 
 

@@ -7,10 +7,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jkf.filters.band import Weighting
+from jkf.filters.times import warn_if_index_is_uneven
 from jkf.fitting.criterion import Criterion
 from jkf.fitting.fit import Options, check_options
 from jkf.fitting.result import Fit
 from jkf.identification.amendments import amended
+from jkf.identification.checks import EXACT
 from jkf.identification.data.nuisance import Nuisance
 from jkf.identification.data.outliers import remarks_on_bad_samples
 from jkf.identification.data.records import Data
@@ -67,6 +69,11 @@ def identify(
     nuisance = Nuisance.of(offsets, drift, band)
     if isinstance(y, FrequencyData):
         return _identify_from_response(structure, y, {"u": u, "t": t}, objective, nuisance, options)
+    if type(y).__name__ == "FrequencyResponseData":
+        raise TypeError(
+            "y is a frequency response of python-control. Pass jkf.FrequencyData(y.omega / (2 * np.pi), value), where "
+            "value holds its complex numbers with the frequencies along the first axis."
+        )
     records = as_records(y, u, t, Labels())
     if is_traced(records) or tracing():
         raise TypeError("identify looks at the data, so it cannot run under jit, vmap or grad. Use jkf.fit there.")
@@ -75,6 +82,8 @@ def identify(
     if nuisance.band:
         criterion = _in_band(criterion, data)
     settings = check_options(Options(**options), criterion)
+    for record in records if data.inputs else ():  # A series without inputs often counts in working days.
+        warn_if_index_is_uneven(record)
     bad_samples = remarks_on_bad_samples(records)
     for remark in bad_samples:
         warn(remark)
@@ -82,7 +91,9 @@ def identify(
         fit = structure._fit(data, criterion, settings)
     if bad_samples:
         fit = amended(fit, data, _remarks=bad_samples + fit._remarks)
-    if nuisance.band and fit._remembered:  # What lies outside the band is meant to stay in the innovations.
+    # What lies outside a band is meant to stay in the innovations, and rounding errors need not be white.
+    is_exact = any(remark.startswith(EXACT) for remark in fit._remarks)
+    if (nuisance.band or is_exact) and fit._remembered:
         fit._remembered.later["whiteness"] = ()
     return fit
 

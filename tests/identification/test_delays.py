@@ -42,7 +42,13 @@ def test_a_delay_at_the_end_of_its_range_is_named():
 
 @pytest.mark.parametrize(
     ("delay", "u", "words"),
-    [([1, 2, 3], U, "lists 3 entries for 2"), (-1, U, "delay"), (3, None, "no u to delay"), (300, U, "only 500")],
+    [
+        ([1, 2, 3], U, "lists 3 entries for 2"),
+        (-1, U, "delay"),
+        (3, None, "no u to delay"),
+        (300, U, "only 500"),
+        (True, U, "give a range"),
+    ],
 )
 def test_bad_delays_are_named(delay, u, words):
     with pytest.raises(ValueError, match=words):

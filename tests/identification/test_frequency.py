@@ -1,12 +1,16 @@
+import control
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from scipy import signal
 from scipy.optimize import least_squares
 
 import jkf
 from experiments.plants import Plant, one_spectrum
+from tests.identification.plants import binary, held_response
 from tests.support import NAN, close
 
 RNG = np.random.default_rng(0)
@@ -218,3 +222,69 @@ def test_an_input_that_changes_only_near_the_ends_gives_no_estimate(on):
     y = signal.lfilter([0, 0.2], [1, -0.9], u) + 0.02 * np.random.default_rng(0).normal(size=400)
     with pytest.raises(ValueError, match="u excites too little: it changes only near the ends"):
         jkf.spectral_estimate(y, u)
+
+
+def test_sines_that_are_not_periodic_give_the_response_at_their_own_frequencies():
+    lines = np.array([0.0111, 0.0239, 0.0717, 0.2003])
+    waves = np.exp(2j * np.pi * (np.arange(4096)[:, None] * lines + np.arange(4) ** 2 / 7))
+    true = response_at(lines)[:, 0, 0]
+    noise = 0.05 * np.random.default_rng(5).normal(size=4096)
+    found = jkf.spectral_estimate((waves @ true).real + noise, waves.sum(1).real)
+    np.testing.assert_allclose(found.frequencies, lines, atol=1e-6)
+    assert (np.abs(found.value[:, 0, 0] - true) < 3 * found.stderr[:, 0, 0]).all()
+    assert (found.stderr < 0.01).all()
+
+
+@given(st.floats(0.01, 0.49))
+@example(0.25017)  # One period resembles the next, four samples later.
+def test_a_single_sine_is_found_at_any_frequency(frequency):
+    wave = np.exp(2j * np.pi * frequency * np.arange(2000))
+    true = response_at(np.array([frequency]))[0, 0, 0]
+    found = jkf.spectral_estimate((true * wave).real, wave.real)
+    np.testing.assert_allclose(found.frequencies, [frequency], atol=1e-4)
+    np.testing.assert_allclose(found.value[:, 0, 0], true, rtol=1e-3)
+
+
+def ends_far_from_its_beginning(numerator, denominator):
+    """A record around u = 50 and y = 300, whose mean output is not the one that belongs to its mean input."""
+    t = np.arange(400.0)
+    change = binary(np.random.default_rng(6), 400, 6)
+    change[-60:] = 1
+    noise = 0.01 * np.random.default_rng(7).normal(size=400)
+    return 300 + held_response(numerator, denominator, 2, change, t) + noise, 50 + change, t
+
+
+def test_a_transfer_function_from_a_spectrum_has_the_offset_of_its_record():
+    fit = jkf.identify(jkf.TransferFunction(1), jkf.spectral_estimate(*ends_far_from_its_beginning([2], [30, 1])))
+    gain = fit.params["numerator"][0] / fit.params["denominator"][1]
+    assert fit.params["offset"] + 50 * gain == pytest.approx(300, abs=0.01)
+
+
+def test_a_state_space_from_a_spectrum_has_the_offset_of_its_record():
+    spectrum = jkf.spectral_estimate(*ends_far_from_its_beginning([2], [30, 1]))
+    model = jkf.identify(jkf.StateSpace(1, delay=2), spectrum).model
+    A, B, C, D, c, d = (np.asarray(M) for M in (model.A, model.B, model.C, model.D, model.c, model.d))
+    steady_state = np.linalg.solve(np.eye(len(A)) - A, B @ [50] + c)
+    assert C @ steady_state + D @ [50] + d == pytest.approx(300, abs=0.01)
+
+
+def test_an_integrator_from_a_spectrum_has_the_balance_of_its_record():
+    spectrum = jkf.spectral_estimate(*ends_far_from_its_beginning([0.1], [5, 1, 0]))
+    fit = jkf.identify(jkf.TransferFunction(1, integrator=True), spectrum)
+    assert fit.params["balance"] == pytest.approx(50, abs=0.002)
+
+
+@pytest.mark.parametrize("index", [pd.date_range("2025-03-01", periods=2000, freq="30s"), pd.RangeIndex(2000)])
+def test_rows_that_are_absent_from_an_index_are_named(index):
+    table = pd.DataFrame({"y": Y, "u": U}, index)
+    jkf.spectral_estimate(table["y"], table["u"])
+    table = table.drop(index[700])
+    with pytest.warns(UserWarning, match=r"index\[700\] − index\[699\].*pass it as t"):
+        jkf.spectral_estimate(table["y"], table["u"])
+    with pytest.warns(UserWarning, match="index is uneven"):
+        jkf.identify(jkf.StateSpace(2, delay=4), table["y"], table["u"])
+
+
+def test_a_response_of_python_control_gets_its_conversion():
+    with pytest.raises(TypeError, match=r"jkf\.FrequencyData\(y\.omega"):
+        jkf.identify(jkf.TransferFunction(2), control.frd(RESPONSE, S.imag))

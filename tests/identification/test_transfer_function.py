@@ -357,3 +357,28 @@ def test_bad_arguments_are_named(arguments, error, words):
 def test_an_input_that_excites_too_little_is_refused(u, words):
     with pytest.raises(ValueError, match=words):
         jkf.identify(jkf.TransferFunction(2), np.cos(T), u, T)
+
+
+def test_a_square_y_from_a_slip_in_broadcasting_is_refused_at_once():
+    with pytest.raises(ValueError, match=r"states for 300 output.*Check the shapes"):
+        jkf.identify(jkf.TransferFunction(1), np.sin(T)[:, None] + T, STEP, T)
+
+
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [
+        ((np.sin(T), STEP, 0.1), r"dt \* np.arange\(300\)"),
+        (([np.sin(T)] * 2, [STEP] * 2, [T] * 2), "list of jkf.Record"),
+    ],
+)
+def test_habits_from_matlab_get_their_remedy(data, words):
+    with pytest.raises(ValueError, match=words):
+        jkf.identify(jkf.TransferFunction(1), *data)
+
+
+@pytest.mark.ci
+def test_an_exact_fit_without_times_says_so_and_nothing_of_whiteness():
+    with pytest.warns(UserWarning, match="explained to rounding error"):
+        fit = jkf.identify(jkf.TransferFunction(1, delay=False), held_response([2], [3, 1], 0, STEP, T), STEP)
+    assert "counts samples" in str(fit)
+    assert "far from white" not in str(fit)

@@ -54,3 +54,13 @@ def test_a_fit_keeps_its_response_and_warns_of_its_noise():
 def test_a_model_without_a_real_logarithm_is_refused(A, dt, words):
     with pytest.raises(ValueError, match=words):
         jkf.to_continuous(jkf.LinearModel(A=A, C=1.0, Q=1.0, R=1.0, initial="diffuse"), dt)
+
+
+def test_a_discrete_model_warns_of_a_record_at_another_rate(recwarn):
+    model = jkf.discretize(jkf.ContinuousLinearModel(A=-1.0, C=1.0, Q=1.0, R=1.0, initial="stationary"), 2.0)
+    y = np.zeros(10)
+    jkf.filter(model, y, t=2.1 * np.arange(10))
+    jkf.filter(model, y)
+    assert not recwarn.list
+    with pytest.warns(UserWarning, match="t advances by 4, but this discrete model was made for samples 2 apart"):
+        jkf.filter(model, y, t=4.0 * np.arange(10))

@@ -21,4 +21,7 @@ def period_of(u: Float[np.ndarray, "T m"]) -> int | None:
     shares[: (shares > 0.5).argmax()] = 1  # A slow input also resembles itself a moment later.
     if not len(shares) or not shares.min() < _MEASURED < 0.5 < shares.max():
         return None
-    return int((shares <= 2 * abs(shares.min()) + 1e-12).argmax()) + 1
+    period = int((shares <= 2 * abs(shares.min()) + 1e-12).argmax()) + 1
+    # If the true period is not quite whole, each period resembles the next, but the phase slips over the record.
+    whole_periods = u[: len(u) // period * period].reshape(-1, period, u.shape[1])
+    return period if whole_periods.var(0).sum() < 2 * _MEASURED * period * u.var(0).sum() else None

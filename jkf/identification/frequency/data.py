@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jkf.identification.data.band import check_below_nyquist
+from jkf.identification.data.records import Data
 from jkf.runtime.data.arrays import Numbers, check_level, finite, positive, refuse, shape_error
 from jkf.runtime.data.dates import as_seconds
 from jkf.runtime.data.labels import Labels
@@ -17,9 +18,12 @@ class Source(NamedTuple):
     """What a response does not tell of the records behind it, and a model needs to run on such records."""
 
     labels: Labels
-    means: Float[np.ndarray, " m+p"]
-    input_ranges: Float[np.ndarray, " m"] | None
+    data: Data | None  # the records, if the response was estimated from some
     noise: Float[np.ndarray, " p"]  # the variance of each output that the inputs do not explain
+
+    @property
+    def input_ranges(self) -> Float[np.ndarray, " m"] | None:
+        return None if self.data is None else self.data.input_ranges
 
 
 class FrequencyData:
@@ -66,8 +70,7 @@ class FrequencyData:
                 f"frequencies reach {frequencies.max():.4g}, above the Nyquist frequency of {0.5 / self.interval:.4g} "
                 "for this interval. They count in cycles per unit of time, not in radians."
             )
-        _, outputs, inputs = value.shape
-        self._source = Source(Labels(timed=True), np.zeros(inputs + outputs), None, np.ones(outputs))
+        self._source = Source(Labels(timed=True), None, np.ones(value.shape[1]))
 
     @property
     def magnitude(self) -> Float[np.ndarray, "F p m"]:

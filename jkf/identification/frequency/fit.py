@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Complex
 
 from jkf.fitting.checks import ConvergenceWarning
+from jkf.fitting.constraints import Fixed
 from jkf.fitting.fit import Options
 from jkf.fitting.result import Context, Fit, Form, assemble_fit
 from jkf.fitting.space import Space
@@ -47,6 +48,7 @@ class Solved(NamedTuple):
     refinement: Refinement
     descent: Descent
     form: Form
+    held: dict[str, np.ndarray]  # the parameters of the `form` that the response does not depend on
     candidates: Any = ()  # for `Fit.candidates`
     finish: Callable[[Fit], Fit] = lambda fit: fit
 
@@ -72,8 +74,9 @@ def fit_with_best_weights(response: FrequencyData, solve: Callable[[Weights], So
 
 def _as_fit(solved: Solved, response: FrequencyData, options: Options) -> Fit:
     refinement = solved.refinement
-    params = solved.descent.point
-    space = Space({name: kind.restarted(params[name]) for name, kind in refinement.constraints.items()})
+    params = dict(sorted((solved.descent.point | solved.held).items()))
+    constraints = refinement.constraints | {name: Fixed(value) for name, value in solved.held.items()}
+    space = Space({name: constraints[name].restarted(value) for name, value in params.items()})
     at_origin = solved.descent._replace(point=np.zeros(space.size))
     solution = solution_from_descent(at_origin, np.arange(space.size), refinement.logarithmic, 1.0)
     hessian = np.diag(solution.hessian.curvatures)
@@ -86,7 +89,7 @@ def _as_fit(solved: Solved, response: FrequencyData, options: Options) -> Fit:
     notes = (
         f"The weighted RMS error is {100 * misfit:.3g} % of the response.",
         weights.note,
-        None if response._source.input_ranges is not None else _NO_SOURCE,
+        None if response._source.data is not None else _NO_SOURCE,
     )
     fit = replaced(
         on_device(replaced(fit, observations=np.array(2 * errors.size))),
@@ -114,7 +117,7 @@ def _check_errors(
     from scipy.special import chdtri
 
     remedy = "Try a larger model, or a narrower band. "
-    if response._source.input_ranges is not None:
+    if response._source.data is not None:
         remedy += "A spectral estimate also blurs a long dead time, so compare a fit to the record itself."
     else:
         remedy += (

@@ -9,6 +9,9 @@ tells them apart, and needs no taper. With `r` the distance from the centre, it 
 where all three are quadratics. The polynomial method has `A = 1`. The rational method is used where its `A` explains
 much more than chance would, as it does at a resonance.
 
+A sine that does not fit the record a whole number of times leaks into its neighbours as smoothly as a transient does.
+It determines `G` at its own frequency alone, so the centre of its window is moved there.
+
 References: Pintelon and Schoukens (2012); McKelvey and Guérin (2012).
 """
 
@@ -21,6 +24,8 @@ _TERMS = 3  # of each polynomial
 _LEAST_FREEDOM = 12  # complex values that a regression leaves for the variance of the noise
 _CORRELATED = 2.25  # the width of a window, over the distance at which the estimates' errors are about independent
 _UNEXCITED = 1e-9  # of an input's mean power
+_INFLATED = 3  # variance inflation, of which a rough input has about 0.2: beyond it, a window is centred on its sine
+_UNDETERMINED = 100  # variance inflation beyond which a frequency is left out
 _ITERATIONS = 8
 _BY_CHANCE = 10  # of log-likelihood, beyond what a pole gains by taking up the noise at a single frequency
 _AT_ONCE = 2**22  # entries of the regressors, which bounds the memory
@@ -62,9 +67,16 @@ def estimate_locally(transforms: list[Transform], transients: bool) -> Estimate 
     mean_power = (np.abs(np.vstack([transform.u for transform in transforms])) ** 2).mean(0)
     used = [(transform, width) for transform, width in zip(transforms, widths, strict=True) if width]
     entries = len(centres) * widths.sum() * _TERMS * (inputs + len(used))
-    parts = [
-        _at_centres(chunk, used, transients, mean_power) for chunk in np.array_split(centres, entries // _AT_ONCE + 1)
-    ]
+    # A sine shows in several windows. Only the one whose centre is the nearest moves to it.
+    borders = np.concatenate([centres[:1], (centres[:-1] + centres[1:]) / 2, centres[-1:]])
+    parts = []
+    for chunk in np.array_split(np.arange(count), entries // _AT_ONCE + 1):
+        windows = _Windows(centres[chunk], used, transients)
+        sines = windows.frequencies_of_sines()
+        moves = (windows.variance_inflation > _INFLATED) & (borders[chunk] <= sines) & (sines < borders[chunk + 1])
+        if moves.any():
+            windows = _Windows(np.where(moves, sines, windows.centres), used, transients)
+        parts.append(windows.estimate(mean_power))
     return Estimate(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -73,6 +85,7 @@ def _window_widths(lengths: np.ndarray, inputs: int, transients: bool) -> np.nda
     own = _TERMS * transients
     shared = _TERMS * (inputs + 1) - 1
     wanted = shared + max(_LEAST_FREEDOM, lengths.sum() ** 0.5 / 3)
+    widths = lengths
     for width in range(1, lengths.max() + 1):
         widths = lengths * width // lengths.max()
         widths = np.where(widths > own, widths, 0)
@@ -81,29 +94,53 @@ def _window_widths(lengths: np.ndarray, inputs: int, transients: bool) -> np.nda
     return widths if (widths - own).clip(0).sum() >= shared + 3 else None
 
 
-def _at_centres(
-    centres: np.ndarray, used: list[tuple[Transform, int]], transients: bool, mean_power: np.ndarray
-) -> Estimate:
-    windows = []
-    for transform, width in used:
-        first = (np.searchsorted(transform.frequencies, centres) - width // 2).clip(0, len(transform.u) - width)
-        windows.append([part[first[:, None] + np.arange(width)] for part in transform])
-    frequencies, u, y = (np.concatenate(parts, 1) for parts in zip(*windows, strict=True))
-    distances = frequencies - centres[:, None]
-    powers = (distances / np.abs(distances).max(1, keepdims=True))[..., None] ** np.arange(_TERMS)
-    owners = np.repeat(np.eye(len(used)), [width for _, width in used], axis=0)[:, : len(used) * transients]
-    drivers = np.concatenate([u, np.broadcast_to(owners, (len(centres), *owners.shape))], 2)
-    regressors = (powers[..., None] * drivers[:, :, None]).reshape(*distances.shape, -1)
+class _Windows:
+    """The values around each of some `centres`, from all records, and the regressors of the polynomial model."""
 
-    inputs = u.shape[2]
-    unit_variances = _regress(regressors, y[..., 0]).unit_variances[:, :inputs]
-    unexcited = (np.abs(u) ** 2).mean(1) < _UNEXCITED * mean_power
-    excited = ~(unexcited | (unit_variances * mean_power > 1 / _UNEXCITED)).any(1)
-    fits = [_best_fit(regressors[excited], powers[excited, :, 1:], column) for column in np.moveaxis(y[excited], 2, 0)]
-    value = np.stack([fit.coefficients[:, :inputs] for fit in fits], 1)
-    noise = np.stack([fit.noise for fit in fits], 1)
-    variance = np.stack([fit.unit_variances[:, :inputs] for fit in fits], 1) * noise[..., None]
-    return Estimate(centres[excited], value, variance, noise, (np.abs(y[excited]) ** 2).mean(1))
+    def __init__(self, centres: Float[np.ndarray, " F"], used: list[tuple[Transform, int]], transients: bool):
+        """`used` holds each record's transform, and how many of its values a window takes."""
+        windows = []
+        for transform, width in used:
+            first = (np.searchsorted(transform.frequencies, centres) - width // 2).clip(0, len(transform.u) - width)
+            windows.append([part[first[:, None] + np.arange(width)] for part in transform])
+        frequencies, self.u, self.y = (np.concatenate(parts, 1) for parts in zip(*windows, strict=True))
+        self.centres = centres
+        self.distances = frequencies - centres[:, None]
+        self.r = self.distances / np.abs(self.distances).max(1, keepdims=True)
+        in_record = np.repeat(np.eye(len(used)), [width for _, width in used], axis=0)[:, : len(used) * transients]
+        self.in_record = np.broadcast_to(in_record, (len(centres), *in_record.shape))
+        self.regressors = self._times_powers(np.concatenate([self.u, self.in_record], 2), _TERMS)
+
+        self.input_power = (np.abs(self.u) ** 2).mean(1)
+        unit_variances = _regress(self.regressors, self.y[..., 0]).unit_variances[:, : self.u.shape[2]]
+        # The variance of the response, over the one that a single value of the input without a transient would give
+        self.variance_inflation = (unit_variances * self.input_power).max(1)
+
+    def _times_powers(self, columns: np.ndarray, terms: int) -> np.ndarray:
+        powers = self.r[..., None] ** np.arange(terms)
+        return (powers[..., None] * columns[:, :, None]).reshape(*self.r.shape, -1)
+
+    def frequencies_of_sines(self) -> Float[np.ndarray, " F"]:
+        """The frequency of the sine in each window, if it holds just one.
+
+        A sine at the distance `r₀` has `U ≈ a / (r − r₀)`. So `r U` is `r₀ U` plus something smooth. Twice as many
+        terms as the model's transient has remove that, so that the error of `r₀` adds nothing to the variance.
+        """
+        basis = np.linalg.qr(self._times_powers(self.in_record, 2 * _TERMS))[0]
+        rough, weighted = (x - basis @ (basis.mT @ x) for x in (self.u, self.u * self.distances[..., None]))
+        return self.centres + (rough.conj() * weighted).real.sum((1, 2)) / (np.abs(rough) ** 2).sum((1, 2))
+
+    def estimate(self, mean_power: Float[np.ndarray, " m"]) -> Estimate:
+        """At the centres where the inputs determine the response."""
+        kept = (self.input_power >= _UNEXCITED * mean_power).all(1) & (self.variance_inflation < _UNDETERMINED)
+        y = self.y[kept]
+        inputs = self.u.shape[2]
+        powers = self.r[kept, :, None] ** np.arange(1, _TERMS)
+        fits = [_best_fit(self.regressors[kept], powers, column) for column in np.moveaxis(y, 2, 0)]
+        value = np.stack([fit.coefficients[:, :inputs] for fit in fits], 1)
+        noise = np.stack([fit.noise for fit in fits], 1)
+        variance = np.stack([fit.unit_variances[:, :inputs] for fit in fits], 1) * noise[..., None]
+        return Estimate(self.centres[kept], value, variance, noise, (np.abs(y) ** 2).mean(1))
 
 
 class _LocalRegression(NamedTuple):

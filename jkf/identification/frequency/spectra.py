@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jkf.filters.times import first_uneven_step, warn_if_index_is_uneven
 from jkf.identification.data.completion import Series
 from jkf.identification.data.records import Data
 from jkf.identification.frequency.data import FrequencyData, Source
@@ -16,7 +17,6 @@ from jkf.runtime.data.record import Record, elapsed, spacing
 from jkf.runtime.jit.tracing import is_traced
 from jkf.runtime.warn import warn
 
-_JITTER = 0.25  # of an interval
 _MUCH_MISSING = 0.1  # of the outputs
 _END = 0.2  # of a record: a change of input within this of either end looks like the transient from that end
 _STILL = 0.01  # of an input's range: a standard deviation that counts as no change
@@ -89,7 +89,7 @@ def estimate_response(data: Data, series: Series, interval: float) -> FrequencyD
     )
     first = data.records[0]
     labels = Labels(first.labels.y, first.labels.u, timed=first.t is not None)
-    response._source = Source(labels, data.means, data.input_ranges, found.noise.mean(0).clip(1e-14) * y_scales**2)
+    response._source = Source(labels, data, found.noise.mean(0).clip(1e-14) * y_scales**2)
     return response
 
 
@@ -107,12 +107,9 @@ def _check_changes_away_from_the_ends(data: Data, series: Series) -> None:
 
 
 def _check_even(record: Record) -> None:
-    intervals = np.diff(elapsed(record))
-    usual = spacing(record) or 1.0
-    uneven = np.abs(intervals - usual) > _JITTER * usual
-    if uneven.any():
-        k = uneven.argmax()
+    warn_if_index_is_uneven(record)
+    if step := first_uneven_step("t", elapsed(record)):
         raise ValueError(
-            f"t is uneven: t[{k + 1}] − t[{k}] is {intervals[k]:.6g} where most steps are {usual:.6g}. A spectral "
-            "estimate needs even times. Resample the record, or fit it with jkf.TransferFunction."
+            f"t is uneven: {step}. A spectral estimate needs even times. Resample the record, or fit it with "
+            "jkf.TransferFunction."
         )

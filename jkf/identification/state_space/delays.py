@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Float
 
 from jkf.identification.data.baseline import first_samples
 from jkf.identification.data.completion import windows
@@ -25,8 +26,13 @@ _BY_CHANCE = 20  # of BIC
 def shifted(data: Data, delays: Delays, lost: int) -> Data:
     """The records with each input later by its delay, and without their first `lost` samples."""
     _check_length(data, lost)
-    inputs = [np.column_stack([part[lost - d : len(part) - d, j] for j, d in enumerate(delays)]) for part in data.raw]
-    return data.with_inputs(inputs)
+    return data.with_inputs([with_shifted_inputs(part, delays, lost)[:, : data.inputs] for part in data.raw])
+
+
+def with_shifted_inputs(series: Float[np.ndarray, "T m+p"], delays: Delays, lost: int) -> np.ndarray:
+    """`shifted` for the inputs and outputs of one record."""
+    inputs = [series[lost - delay : len(series) - delay, j] for j, delay in enumerate(delays)]
+    return np.column_stack([*inputs, series[lost:, len(delays) :]])
 
 
 def _check_length(data: Data, lost: int) -> None:

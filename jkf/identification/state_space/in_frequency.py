@@ -13,17 +13,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jkf.fitting.constraints import Fixed, Pinned
+from jkf.fitting.constraints import Pinned
 from jkf.fitting.fit import Options
 from jkf.fitting.result import Fit
 from jkf.fitting.summary import Table
+from jkf.identification.data.records import Data
 from jkf.identification.frequency.data import FrequencyData
 from jkf.identification.frequency.fit import Solved, check_enough, fit_with_best_weights
 from jkf.identification.frequency.refinement import Refinement
 from jkf.identification.frequency.vector_fitting import Axis, common_poles, fractions, modal_form
 from jkf.identification.frequency.weights import Weights
-from jkf.identification.linear_systems import System
+from jkf.identification.linear_systems import System, spectral_radius
 from jkf.identification.regression import as_real, qr_factor, solve_scaled, stride_for
+from jkf.identification.state_space.delays import with_shifted_inputs
 from jkf.identification.state_space.description import dynamics, title_of
 from jkf.identification.state_space.realisation import gauge_of
 from jkf.identification.structure import ranked
@@ -115,7 +117,6 @@ class _Search:
     measured: Complex[np.ndarray, "F p m"]
     weights: Weights
     feedthrough: bool
-    noise: Float[np.ndarray, " p"]
     bar: Any
 
     def best(self, order: int, max_steps: int) -> tuple[Refinement, Descent]:
@@ -197,7 +198,7 @@ class _Search:
         sizes = {name: np.abs(M).max() or 1 for name, M in entries.items()}
         held = gauge_of({name: M / sizes[name] for name, M in entries.items()})[1]
         ends = np.cumsum([M.size for M in entries.values()])
-        constraints: dict[str, Any] = {"R": Fixed(np.diag(self.noise))}
+        constraints: dict[str, Any] = {}
         for (name, M), part in zip(entries.items(), np.split(held, ends[:-1]), strict=True):
             free = np.flatnonzero(~part)
             effects = np.abs(self.model.derivatives(entries, name, free) * self.weights.values[..., None])
@@ -220,6 +221,33 @@ def _with_rank_one(poles: np.ndarray, residues: Float[np.ndarray, "p m n"], D: n
     return System(modal_form(poles)[0], np.vstack(B), np.hstack(C), D)
 
 
+def _operating_point(params: dict[str, np.ndarray], delays: tuple[int, ...], data: Data) -> Float[np.ndarray, " m+p"]:
+    """The mean inputs, and the outputs that belong to them in the best simulation of the records.
+
+    The mean outputs differ from those, because a record ends in another state than it began in. They serve only for an
+    unstable model, which cannot be simulated.
+    """
+    m = data.inputs
+    lost = max(delays)
+    if spectral_radius(params["A"]) > 1 or 2 * lost > min(map(len, data.records)):
+        return data.means
+    u_scales, y_scales = np.split(data.scales, [m])
+    B = params["B"] * u_scales
+    C = params["C"] / y_scales[:, None]
+    D = params.get("D", 0) * u_scales / y_scales[:, None]
+    system = System(params["A"], np.pad(B, [(0, 0), (0, 1)]), C, np.pad(D, [(0, 0), (0, 1)]))
+
+    # The errors are linear in the record. So each output's constant has the errors of a record that holds it alone.
+    series = [with_shifted_inputs(part, delays, lost) for part in data.filled]
+    errors = np.concatenate([system.errors(part) for part in series]).ravel()
+    columns = [
+        np.concatenate([system.errors(np.tile(unit, (len(part), 1))) for part in series]).ravel()
+        for unit in np.eye(m + data.outputs)[m:]
+    ]
+    constants = solve_scaled(np.transpose(columns), errors)
+    return data.means + np.append(np.zeros(m), constants * y_scales)
+
+
 def fit_response(
     response: FrequencyData,
     orders: list[int],
@@ -238,13 +266,13 @@ def fit_response(
     source = response._source
 
     input_stds = np.ones(inputs) if source.input_ranges is None else source.input_ranges / 2  # as of a binary input
-    form = ResponseForm(source.means, input_stds, not axis.discrete, delays)
+    form = ResponseForm(np.zeros(inputs + outputs), input_stds, not axis.discrete, delays)
 
     def solve(weights: Weights) -> Solved:
-        search = _Search(_StateSpaceResponse(axis, stable), measured, weights, feedthrough, source.noise, bar)
+        search = _Search(_StateSpaceResponse(axis, stable), measured, weights, feedthrough, bar)
         found: dict[int, Solved] = {}
         for order in orders:
-            found[order] = Solved(*search.best(order, options.max_steps), form)
+            found[order] = Solved(*search.best(order, options.max_steps), form, {"R": np.diag(source.noise)})
             best = min(found, key=lambda order: found[order].bic)
             if open_ended and order >= best + _PATIENCE:
                 break
@@ -252,7 +280,11 @@ def fit_response(
             {"order": order, "parameters": each.parameters, "log_likelihood": each.log_likelihood, "bic": each.bic}
             for order, each in found.items()
         ]
-        return found[best]._replace(candidates=ranked(rows))
+        solved = found[best]._replace(candidates=ranked(rows))
+        if source.data is None:
+            return solved
+        means = _operating_point(solved.descent.point, delays, source.data)
+        return solved._replace(form=form._replace(means=means))
 
     with progress_bar(options.progress, "identify", " steps") as bar:
         return fit_with_best_weights(response, solve, options)

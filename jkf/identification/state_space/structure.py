@@ -91,6 +91,8 @@ class StateSpace(BuiltInStructure):
                 )
 
     def _delays(self, inputs: int) -> list[list[int]]:
+        if self.delay is True:
+            raise ValueError("delay is True, but counts samples. To search for it, give a range, such as range(20).")
         if isinstance(self.delay, float):
             raise ValueError(f"delay is {self.delay}, but counts whole samples. For a time, use jkf.TransferFunction.")
         return choices_by_input("delay", self.delay, inputs, DELAY)
@@ -274,8 +276,8 @@ def _remarks_on_modes(fit: Fit, search: Search, errors: Errors, data: Data) -> t
         )
     if held:
         return (
-            "a pole is held just inside the unit circle, since the data drift or grow. If the plant integrates "
-            "or is unstable, fit the likelihood with stable=False. If a disturbance drifts, pass drift=True.",
+            "a pole is held just inside the unit circle, since the data drift or grow. If the output drifts, pass "
+            "drift=True. If the plant integrates or is unstable, fit the likelihood with stable=False.",
         )
     if not data.inputs or not search.problem.stable:
         return ()

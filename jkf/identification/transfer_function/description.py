@@ -13,8 +13,8 @@ from jkf.runtime.data.labels import Labels, attached
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
-def describe(fit: Any, shapes: Any) -> tuple[str, list[Table]]:
-    """`shapes` are those of a `TransferFunctionForm`."""
+def describe(fit: Any, shapes: Any, timed: bool) -> tuple[str, list[Table]]:
+    """`shapes` and `timed` are those of a `TransferFunctionForm`."""
     labels = attached(fit) or Labels()
     p, m = len(shapes), len(shapes[0])
     outputs = labels.y or [f"y{i}" for i in range(p)]
@@ -50,7 +50,8 @@ def describe(fit: Any, shapes: Any) -> tuple[str, list[Table]]:
         rows += _names_of_roots(poles, "") + _names_of_roots(zeros, "zero's ")
         cells = [(row, *_with_error_or_fixed(*pair)) for row, *pair in zip(rows, values, errors, strict=True)]
         tables.append(Table((names[i, j], "estimate", "std. error"), cells))
-    title = "\n".join(["Transfer function in continuous time", *formulas])
+    unit = "" if timed else ", which counts samples because the record has no t"
+    title = "\n".join([f"Transfer function in continuous time{unit}", *formulas])
     return title, [*tables, parameter_table(fit, lambda name: name in ("offset", "balance", "variance", "c", "d"))]
 
 

@@ -128,7 +128,7 @@ class TransferFunctionForm(NamedTuple):
         return False
 
     def described(self, fit: Any) -> tuple[str, list[Table]]:
-        return describe(fit, self.shapes)
+        return describe(fit, self.shapes, self.timed)
 
 
 def _realise(numerator: Any, denominator: Any, poles: int, zeros: int, integrator: bool) -> _Block:

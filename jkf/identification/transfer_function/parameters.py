@@ -33,16 +33,6 @@ class Guess(NamedTuple):
         return (terms @ np.abs(self.numerator) + 1e-300).max() / terms.max(0)
 
 
-def gains_of(guesses: list[list[Guess]]) -> Float[np.ndarray, "p m"]:
-    return np.array([[guess.gain for guess in row] for row in guesses])
-
-
-def offsets_of(guesses: list[list[Guess]], u: np.ndarray, y: np.ndarray) -> Float[np.ndarray, " p"]:
-    """The outputs at inputs of zero, if they are `y` at `u`. Zero for an output that integrates."""
-    integrates = [any(guess.path.orders.integrator for guess in row) for row in guesses]
-    return np.where(integrates, 0, y - gains_of(guesses) @ u)
-
-
 def params_of_paths(guesses: list[list[Guess]], least_delay: float) -> dict[str, Constraint]:
     """The initial `numerator`, `denominator` and `delay`, with their constraints.
 

@@ -12,19 +12,17 @@ from jkf.fitting.result import Fit
 from jkf.identification import checks
 from jkf.identification.amendments import amended, with_remarks
 from jkf.identification.data import rest
-from jkf.identification.data.grid import GriddedRecord, grid_interval, gridded_records, on_even_grid
+from jkf.identification.data.grid import GriddedRecord, grid_interval, on_even_grid
 from jkf.identification.data.records import Data, without_first
 from jkf.identification.final_fit import fit_plant
 from jkf.identification.polynomial.screening import Screening
 from jkf.identification.regression import stride_for
 from jkf.identification.transfer_function.form import TransferFunctionForm
+from jkf.identification.transfer_function.offsets import offset_params
 from jkf.identification.transfer_function.parameters import (
     Guess,
     by_output,
     candidates_of,
-    free_where,
-    gains_of,
-    offsets_of,
     params_of_paths,
     positive_where,
 )
@@ -90,14 +88,8 @@ class RecordFit:
     # The initial guess
 
     def _problem(self, output: int, interval: float) -> TimeDomainProblem:
-        """For the inputs and the output without their means."""
-        data = self.data
-        u, y = data.means[: data.inputs], data.means[data.inputs + output]
-        records = gridded_records(data, output, interval, self.before)
-        records = [record._replace(y=record.y - y, first=record.first - u) for record in records]
         integrating = any(options[0].integrator for options in self.choices[output])
-        trends = data.trends._replace(integrated=integrating)
-        return TimeDomainProblem(records, interval, self.at_rest, self.balance_is_known, integrating, trends)
+        return TimeDomainProblem.of(self.data, output, interval, self.before, integrating)
 
     def _search(self, output: int, whiten: bool, bar: Any) -> _Output:
         choices = self.choices[output]
@@ -183,27 +175,14 @@ class RecordFit:
     def _resting_inputs(self) -> np.ndarray:
         return self.data.initial_input if self.before is None else self.before
 
-    def _levels(self, outputs: list[_Output], form: TransferFunctionForm) -> dict[str, Any]:
-        """The constraint of `offset` for outputs without an integrator, and that of `balance` for those with one."""
-        u, y = np.split(self.data.means, [self.data.inputs])
-        u_scales, y_scales = np.split(self.data.scales, [self.data.inputs])
-        guesses = [output.guesses for output in outputs]
-        constants = np.array([output.constant for output in outputs])
-        integrates = form.integrating.any(1)
-        params = {}
-        if not integrates.all():
-            params["offset"] = free_where(~integrates, offsets_of(guesses, u, y + constants), y_scales)
-        if integrates.any() and not self.balance_is_known:
-            gains = np.where(integrates, (form.first_integrators * gains_of(guesses)).sum(1), np.inf)
-            balances = form.first_integrators @ u - constants / gains
-            params["balance"] = free_where(integrates, balances, form.first_integrators @ u_scales)
-        return params
-
     def _fit_from(self, outputs: list[_Output], noises: dict[str, Any], criterion: Criterion, options: Options) -> Fit:
         data = self.data
         form = self._form(outputs)
-        params = params_of_paths([output.guesses for output in outputs], _LEAST_DELAY * self.interval)
-        params |= self._levels(outputs, form) | noises
+        guesses = [output.guesses for output in outputs]
+        params = params_of_paths(guesses, _LEAST_DELAY * self.interval)
+        params |= offset_params(guesses, np.array([output.constant for output in outputs]), form, data) | noises
+        if self.balance_is_known:
+            params.pop("balance", None)
         if criterion.kind in SQUARED and not self._is_exact(outputs).all():
             held = noises if criterion.kind == "simulation" else {"variance": noises["variance"]}
             options = options._replace(second_fit=held)

@@ -5,19 +5,21 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex
 
-from jkf.fitting.constraints import Fixed
 from jkf.fitting.fit import Options
 from jkf.fitting.result import Fit
+from jkf.identification.data.grid import grid_interval
 from jkf.identification.frequency.data import FrequencyData
 from jkf.identification.frequency.fit import Solved, check_enough, fit_with_best_weights
 from jkf.identification.frequency.refinement import Refinement
 from jkf.identification.frequency.weights import Weights
 from jkf.identification.transfer_function.form import TransferFunctionForm
 from jkf.identification.transfer_function.frequency_domain import FrequencyDomainProblem, columns_of
-from jkf.identification.transfer_function.parameters import Guess, by_output, candidates_of, offsets_of, params_of_paths
+from jkf.identification.transfer_function.offsets import offset_params
+from jkf.identification.transfer_function.parameters import Guess, by_output, candidates_of, params_of_paths
 from jkf.identification.transfer_function.paths import Path, PathOrders
 from jkf.identification.transfer_function.search import Search
 from jkf.identification.transfer_function.second_minimum import Rival, widen_covariance
+from jkf.identification.transfer_function.time_domain import TimeDomainProblem
 from jkf.models.delayed import memory_for
 from jkf.runtime.progress import progress_bar
 
@@ -32,18 +34,25 @@ class _PathResponses(NamedTuple):
     s: Complex[np.ndarray, " F"]
     interval: float | None
 
-    def _of_path(self, params: dict[str, np.ndarray], i: int, j: int) -> Complex[np.ndarray, " F"]:
+    def _guess_at(self, params: dict[str, np.ndarray], i: int, j: int) -> Guess:
         orders = self.guesses[i][j].path.orders
         numerator, denominator, delay = (
             params[name].reshape(len(self.guesses), len(self.guesses[0]), -1)[i, j]
             for name in ("numerator", "denominator", "delay")
         )
-        if not np.isfinite(denominator).all():
-            return np.full(len(self.s), np.inf)
         poles = np.roots(denominator[: len(denominator) - orders.integrator]).astype(complex)
-        if (poles.real >= 0).any():
+        return Guess(Path(orders, poles, delay[0]), numerator[-orders.zeros - 1 :])
+
+    def guesses_at(self, params: dict[str, np.ndarray]) -> list[list[Guess]]:
+        return [[self._guess_at(params, i, j) for j in range(len(row))] for i, row in enumerate(self.guesses)]
+
+    def _of_path(self, params: dict[str, np.ndarray], i: int, j: int) -> Complex[np.ndarray, " F"]:
+        if not np.isfinite(params["denominator"]).all():
             return np.full(len(self.s), np.inf)
-        return columns_of(Path(orders, poles, delay[0]), self.s, self.interval) @ numerator[-orders.zeros - 1 :]
+        path, numerator = self._guess_at(params, i, j)
+        if (path.poles.real >= 0).any():
+            return np.full(len(self.s), np.inf)
+        return columns_of(path, self.s, self.interval) @ numerator
 
     def value(self, params: dict[str, np.ndarray]) -> Complex[np.ndarray, "F p m"]:
         rows = [[self._of_path(params, i, j) for j in range(len(row))] for i, row in enumerate(self.guesses)]
@@ -87,38 +96,45 @@ def fit_response(choices: list[list[list[PathOrders]]], response: FrequencyData,
             for other, excess in search.rivals(result, 0):
                 rivals.append(Rival(i, j, Guess(other, problem.regress(other)[0]), excess))
         constraints = params_of_paths(guesses, _LEAST_DELAY / response.frequencies[-1])
-        constraints |= _offset_and_noise(guesses, response)
         model = _PathResponses(guesses, 2j * np.pi * response.frequencies, response.interval)
         refinement = Refinement(model, constraints, response.value, weights)
         candidates = candidates_of(search.bic_by_orders(result, 0, feasible)) if len(smallest) == 1 else ()
         descent = refinement.run(options.max_steps, bar)
-        return Solved(
-            refinement,
-            descent,
-            _form(guesses, response),
-            candidates,
-            lambda fit: widen_covariance(fit, guesses, rivals),
-        )
+        form = _form(guesses, response)
+        held = _offsets_and_noise(model.guesses_at(descent.point), form, response)
+        return Solved(refinement, descent, form, held, candidates, lambda fit: widen_covariance(fit, guesses, rivals))
 
     with progress_bar(options.progress, "identify", " guesses") as bar:
         return fit_with_best_weights(response, solve, options)
 
 
-def _offset_and_noise(guesses: list[list[Guess]], response: FrequencyData) -> dict[str, Fixed]:
-    """These are not fitted. They come from the records behind the response."""
-    source = response._source
-    offsets = offsets_of(guesses, *np.split(source.means, [len(guesses[0])]))
-    return {"offset": Fixed(by_output(offsets)), "variance": Fixed(by_output(source.noise))}
+def _offsets_and_noise(
+    guesses: list[list[Guess]], form: TransferFunctionForm, response: FrequencyData
+) -> dict[str, np.ndarray]:
+    """A response cannot show these. The offsets are those with which the paths simulate its records best."""
+    data = response._source.data
+    noise = {"variance": by_output(response._source.noise)}
+    if data is None:
+        return noise | {"offset": by_output(np.zeros(len(guesses)))}
+    constants = []
+    for i, row in enumerate(guesses):
+        problem = TimeDomainProblem.of(data, i, grid_interval(data), None, bool(form.integrating[i].any()))
+        paths = {j: guess.path for j, guess in enumerate(row)}
+        numerators = {j: guess.numerator for j, guess in enumerate(row)}
+        constants.append(problem.regress_constant(paths, numerators).constant)
+    offsets = offset_params(guesses, np.array(constants), form, data)
+    return noise | {name: np.asarray(constraint.value) for name, constraint in offsets.items()}
 
 
 def _form(guesses: list[list[Guess]], response: FrequencyData) -> TransferFunctionForm:
     source = response._source
     delays = np.array([[guess.path.delay for guess in row] for row in guesses])
+    inputs = delays.shape[1]
     interval = response.interval or 0.5 / response.frequencies[-1]
     return TransferFunctionForm(
         shapes=tuple(tuple(guess.shape for guess in row) for row in guesses),
         before=None,
-        balance=source.means[: delays.shape[1]],
+        balance=np.zeros(inputs) if source.data is None else source.data.means[:inputs],
         initial_std=source.input_ranges,
         unknown_input_time=delays if source.input_ranges is not None and delays.any() else None,
         memory=memory_for(delays.max(), interval),

@@ -20,7 +20,7 @@ from jkf.identification.transfer_function.record_fit import RecordFit
 from jkf.identification.transfer_function.response_fit import fit_response
 from jkf.identification.transfer_function.time_domain import LONGEST_DELAY_FROM_REST
 from jkf.runtime.data.arrays import Numbers, finite, shape_error
-from jkf.runtime.data.limits import POLES
+from jkf.runtime.data.limits import PATH_STATES, POLES
 from jkf.runtime.data.record import elapsed
 from jkf.runtime.jit.tracing import namespace
 
@@ -71,7 +71,11 @@ class TransferFunction(BuiltInStructure):
                 remedy = "give one value, or a row for each output with an entry for each input"
                 raise shape_error(name, table.shape, (outputs, inputs), remedy)
             tables.append(np.broadcast_to(table, (outputs, inputs)))
-        return [[_orders(*(table[i, j] for table in tables)) for j in range(inputs)] for i in range(outputs)]
+        name = f"the number of states for {outputs} output(s) and {inputs} input(s)"
+        found = [[_orders(*(table[i, j] for table in tables)) for j in range(inputs)] for i in range(outputs)]
+        largest = [options[-1] for row in found for options in row]
+        PATH_STATES.check(name, sum(orders.poles + orders.integrator for orders in largest))
+        return found
 
     def _search(self, data: Data, criterion: Criterion, options: Options) -> Fit:
         if not data.inputs:

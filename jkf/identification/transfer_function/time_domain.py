@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jkf.identification.data.completion import windows
-from jkf.identification.data.grid import GriddedRecord
+from jkf.identification.data.grid import GriddedRecord, gridded_records
+from jkf.identification.data.records import Data
 from jkf.identification.data.trend_basis import TrendBasis
 from jkf.identification.regression import regress_smoothly
 from jkf.identification.transfer_function.paths import Path, step_response_of_modes
@@ -58,6 +59,18 @@ class TimeDomainProblem(Problem):
         self.observations = len(y)
         self.variance = y.var()
         self.bases = [self.trends.columns(record.times) for record in self.records]
+
+    @classmethod
+    def of(
+        cls, data: Data, output: int, interval: float, before: np.ndarray | None, integrating: bool
+    ) -> "TimeDomainProblem":
+        """For the inputs and this output without their means. `before` are the inputs ahead of them, if known."""
+        u = data.means[: data.inputs]
+        y = data.means[data.inputs + output]
+        records = gridded_records(data, output, interval, before)
+        centred = [record._replace(y=record.y - y, first=record.first - u) for record in records]
+        trends = data.trends._replace(integrated=integrating)
+        return cls(centred, interval, data.begins_at_rest(before), data.balance_is_known(before), integrating, trends)
 
     def regress(self, paths: Paths, skip: float = 0.0) -> Regression:
         """The best numerators, without the samples of the first `skip` units of time."""
@@ -221,12 +234,15 @@ class TimeDomainProblem(Problem):
 
     def unwhitened_errors(self, paths: Paths) -> list[Float[np.ndarray, " T"]]:
         """The simulation's errors in each record, with the numerators that minimise the whitened errors."""
-        numerators = self.best_regression(paths)[1].numerators
+        return self.regress_constant(paths, self.best_regression(paths)[1].numerators).errors
+
+    def regress_constant(self, paths: Paths, numerators: dict[int, np.ndarray]) -> Regression:
+        """With these numerators held, and without whitening."""
         records = []
         for record in self.records:
             explained = sum(self._forced(path, record, j, record.times) @ numerators[j] for j, path in paths.items())
             records.append(record._replace(y=record.y - explained, change=0 * record.change, first=0 * record.first))
-        return dataclasses.replace(self, records=records, whitening=(1.0,)).regress(paths, self._skip(paths)).errors
+        return dataclasses.replace(self, records=records, whitening=(1.0,)).regress(paths, self._skip(paths))
 
 
 def _correlations(

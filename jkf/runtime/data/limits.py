@@ -21,6 +21,7 @@ class Limit(NamedTuple):
 
 ORDER = Limit(200, "Lower it, or sample more slowly so that fewer states are needed.")
 POLES = Limit(20, "Lower it, or use jkf.StateSpace.")
+PATH_STATES = Limit(200, "Check the shapes of y and u. Then fit one output at a time, or use jkf.StateSpace.")
 KNOTS = Limit(100, "Use fewer, or a module of your own.")
 DELAY = Limit(1000, "Shift the input in the record by the known part of the delay, or use jkf.TransferFunction.")
 PARAMETERS = Limit(10_000, "Lower the order, or fit fewer inputs and outputs at a time.")

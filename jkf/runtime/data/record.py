@@ -248,7 +248,12 @@ def warn_if_coarse(t: float, interval: float) -> None:
 def _times(t: Any, steps: int) -> tuple[Array, Array | None]:
     """The checked times, and their interval if it is known to be constant."""
     if t.shape != (steps,):
-        raise shape_error("t", t.shape, (steps,), "give one time for each sample")
+        remedy = "give one time for each sample"
+        if t.ndim == 0:
+            remedy += f"; for a sampling interval dt, that is dt * np.arange({steps})"
+        elif t.ndim == 2 and len(t) == steps and t.shape[1] > 1:
+            remedy += "; for several experiments, pass a list of jkf.Record"
+        raise shape_error("t", t.shape, (steps,), remedy)
     if is_traced(t) or steps < 2:
         return device(t), None
     intervals = np.diff(t, prepend=t[0])
