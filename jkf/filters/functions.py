@@ -21,7 +21,6 @@ from jkf.filters.rounding import span_too_much, variances_of
 from jkf.filters.smoothing.draws import draw_path
 from jkf.filters.smoothing.smoother import Smoothed, smooth_record
 from jkf.filters.state import FilterState, kalman_state
-from jkf.filters.times import warn_if_other_rate
 from jkf.models.base import Model, checked_outputs
 from jkf.models.fitted import Fitted, model_in
 from jkf.models.simulation import Simulation, draw_record
@@ -200,7 +199,6 @@ def pair_with_records(model: Any, y: Any, u: Numbers, t: Numbers) -> list[tuple[
                 labels = pairs[0][1].labels
             record = order_columns(record, labels)
         check_reach(chosen.varying(), len(record))
-        warn_if_other_rate(chosen, record, driver.earlier_labels(chosen, None).interval)
         pairs.append((chosen, record))
     return pairs
 

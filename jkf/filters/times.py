@@ -13,7 +13,7 @@ from jkf.filters.protocols import State
 from jkf.filters.state import kalman_state
 from jkf.runtime.data.arrays import refuse
 from jkf.runtime.data.dates import as_seconds
-from jkf.runtime.data.labels import Labels
+from jkf.runtime.data.labels import Labels, attached
 from jkf.runtime.data.record import Record, Sample, spacing, warn_if_coarse
 from jkf.runtime.jit.modules import replaced
 from jkf.runtime.jit.tracing import is_traced
@@ -80,15 +80,27 @@ def check_times(filter: Filter, state: State | None, t: Any, earlier: Labels | N
             reached = np.asarray(last).max()
             refuse("t", first < reached, first, f"times must not decrease, and the state is already at t = {reached}")
             warn_if_coarse(abs(first), first - reached)
-        if np.ndim(t) and filter.assumes_even_times() and (step := first_uneven_step("t", t)):
-            warn(
-                f"t is uneven: {step}, but a discrete linear model takes every step alike. Add rows of NaN for absent "
-                "samples, use a continuous-time model, or leave t out."
-            )
+        if np.ndim(t) and filter.assumes_even_times():
+            _check_even_times(filter, np.asarray(t))
 
 
-def first_uneven_step(name: str, times: Any) -> str | None:
-    """A description of the first step of these times that is far from the usual one, if there is such a step."""
+def _check_even_times(filter: Filter, t: Float[np.ndarray, " T"]) -> None:
+    """Warn if the times are uneven, or have another interval than the model was identified or discretised for."""
+    if description := describe_uneven_step("t", t):
+        warn(
+            f"t is uneven: {description}, but a discrete linear model takes every step alike. Add rows of NaN for "
+            "absent samples, use a continuous-time model, or leave t out."
+        )
+    interval = (attached(filter.find_model()) or Labels()).interval
+    if interval and len(t) > 1 and abs((usual := np.median(np.diff(t))) - interval) > _JITTER * interval:
+        warn(
+            f"t advances by {usual:.6g}, but this discrete model was made for samples {interval:.6g} apart. "
+            "Resample the record, or convert the model with jkf.to_continuous. If only the unit differs, leave t out."
+        )
+
+
+def describe_uneven_step(name: str, times: Any, unit: str = "") -> str | None:
+    """The first step of these times that is far from the usual one, in words. None if there is no such step."""
     intervals = np.diff(np.asarray(times))
     if not len(intervals):
         return None
@@ -97,28 +109,23 @@ def first_uneven_step(name: str, times: Any) -> str | None:
     if not uneven.any():
         return None
     k = int(uneven.argmax())
-    return f"{name}[{k + 1}] − {name}[{k}] is {intervals[k]:.6g} where most steps are {usual:.6g}"
+    return f"{name}[{k + 1}] − {name}[{k}] is {intervals[k]:.6g}{unit} where most steps are {usual:.6g}{unit}"
 
 
 def warn_if_index_is_uneven(record: Record) -> None:
     """Without `t` the rows count as evenly spaced, which misreads a pandas index from which rows are absent."""
     index = record.labels.index
-    if record.t is not None or index is None or index.dtype.kind not in "iufmM" or index.hasnans:
+    if record.t is not None or index is None:
         return
-    if index.is_monotonic_increasing and (step := first_uneven_step("index", as_seconds("the index", index))):
+    is_numeric = index.dtype.kind in "iuf"
+    is_dated = index.dtype.kind in "mM" or index.inferred_type in ("period", "date", "datetime")
+    if not (is_numeric or is_dated) or index.hasnans or not index.is_monotonic_increasing:
+        return
+    if description := describe_uneven_step("index", as_seconds("the index", index), " s" if is_dated else ""):
         warn(
-            f"The record's index is uneven: {step}. But t is not given, so the rows are taken as evenly spaced. If the "
-            "index holds the times, pass it as t. If not, call reset_index(drop=True)."
-        )
-
-
-def warn_if_other_rate(filter: Filter, record: Record, interval: float | None) -> None:
-    """`interval` is that of the record or system that the filter's model came from."""
-    recorded = spacing(record) if interval and filter.assumes_even_times() else None
-    if interval and recorded and abs(recorded - interval) > _JITTER * interval:
-        warn(
-            f"t advances by {recorded:.6g}, but this discrete model was made for samples {interval:.6g} apart. "
-            "Resample the record, or convert the model with jkf.to_continuous. If only the unit differs, leave t out."
+            f"The record's index is uneven: {description}. But t is not given, so the rows are taken as evenly spaced. "
+            "If samples are absent, add rows of NaN or resample; a structure in continuous time can take the index "
+            "as t. If the index does not hold the times, call reset_index(drop=True)."
         )
 
 

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 _LONG_GAP = 3  # missing samples in the diffuse phase, from which the bias may reach a few parts in the record's length
 _OUTSIDE = 1 + 1e-3  # a root this near the unit circle is as good as its mirror image
 _LAGS = 10
+_EXACT = 1e-5  # of an output's standard deviation: smaller innovations are numerical errors, which need not be white
 _LARGE_CORRELATION = 0.3  # one that matters however long the record is
 _BY_CHANCE = 4.5  # standard deviations, which one of some dozen correlations exceeds once in 10,000 fits
 _FINITE_RUN = (
@@ -166,7 +167,12 @@ def check_whiteness(model: Any, record: Record, identified: bool) -> tuple[str, 
         return ()
     V = np.diagonal(estimates.innovation_cov, axis1=1, axis2=2)
     standardised = np.asarray(estimates.innovation) / np.sqrt(np.where(np.isinf(V) | (V <= 0), np.nan, V))
-    found = [_significant_correlation(z[np.isfinite(z)]) for z in standardised.T]
+    found = [
+        (0.0, 0) if _is_exact(innovations, y) else _significant_correlation(z[np.isfinite(z)])
+        for z, innovations, y in zip(
+            standardised.T, np.asarray(estimates.innovation).T, np.asarray(record.y).T, strict=True
+        )
+    ]
     output = max(range(len(found)), key=lambda j: abs(found[j][0]))
     correlation, lag = found[output]
     if not correlation:
@@ -177,6 +183,11 @@ def check_whiteness(model: Any, record: Record, identified: bool) -> tuple[str, 
     else:
         remedy = "The model misses something, or this is a poor local minimum, which anneal=True may escape."
     return (f"the innovations are far from white: their correlation is {correlation:.2f} {place}. {remedy}",)
+
+
+def _is_exact(innovations: np.ndarray, y: np.ndarray) -> bool:
+    observed = np.isfinite(innovations) & np.isfinite(y)
+    return bool(observed.any() and np.median(np.abs(innovations[observed])) < _EXACT * y[observed].std())
 
 
 def _significant_correlation(z: np.ndarray) -> tuple[float, int]:

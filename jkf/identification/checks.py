@@ -15,7 +15,7 @@ from jkf.fitting.result import Fit
 from jkf.identification.data.baseline import best_arx, first_samples
 from jkf.identification.data.completion import Series
 from jkf.identification.data.records import Data
-from jkf.identification.data.trend_test import find_trend
+from jkf.identification.data.trend_detection import find_trend
 from jkf.identification.linear_systems import System, powers, spectral_radius, time_constants
 from jkf.models.transfer import Transfer, transfer_of
 

@@ -12,7 +12,6 @@ from jkf.fitting.criterion import Criterion
 from jkf.fitting.fit import Options, check_options
 from jkf.fitting.result import Fit
 from jkf.identification.amendments import amended
-from jkf.identification.checks import EXACT
 from jkf.identification.data.nuisance import Nuisance
 from jkf.identification.data.outliers import remarks_on_bad_samples
 from jkf.identification.data.records import Data
@@ -71,8 +70,8 @@ def identify(
         return _identify_from_response(structure, y, {"u": u, "t": t}, objective, nuisance, options)
     if type(y).__name__ == "FrequencyResponseData":
         raise TypeError(
-            "y is a frequency response of python-control. Pass jkf.FrequencyData(y.omega / (2 * np.pi), value), where "
-            "value holds its complex numbers with the frequencies along the first axis."
+            "y is a frequency response of python-control. Pass jkf.FrequencyData(y.omega / (2 * np.pi), "
+            "np.moveaxis(y.frdata, -1, 0)), and add interval=y.dt if it is discrete."
         )
     records = as_records(y, u, t, Labels())
     if is_traced(records) or tracing():
@@ -82,8 +81,9 @@ def identify(
     if nuisance.band:
         criterion = _in_band(criterion, data)
     settings = check_options(Options(**options), criterion)
-    for record in records if data.inputs else ():  # A series without inputs often counts in working days.
-        warn_if_index_is_uneven(record)
+    if data.inputs:  # The index of a series without inputs often omits weekends on purpose.
+        for record in records:
+            warn_if_index_is_uneven(record)
     bad_samples = remarks_on_bad_samples(records)
     for remark in bad_samples:
         warn(remark)
@@ -91,9 +91,7 @@ def identify(
         fit = structure._fit(data, criterion, settings)
     if bad_samples:
         fit = amended(fit, data, _remarks=bad_samples + fit._remarks)
-    # What lies outside a band is meant to stay in the innovations, and rounding errors need not be white.
-    is_exact = any(remark.startswith(EXACT) for remark in fit._remarks)
-    if (nuisance.band or is_exact) and fit._remembered:
+    if nuisance.band and fit._remembered:  # What lies outside the band is meant to stay in the innovations.
         fit._remembered.later["whiteness"] = ()
     return fit
 

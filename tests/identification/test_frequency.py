@@ -235,6 +235,32 @@ def test_sines_that_are_not_periodic_give_the_response_at_their_own_frequencies(
     assert (found.stderr < 0.01).all()
 
 
+def response_to_sines(cycles, samples):
+    lines = np.array(cycles) / samples
+    waves = np.exp(2j * np.pi * np.arange(samples)[:, None] * lines)
+    noise = 0.01 * np.random.default_rng(8).normal(size=samples)
+    return lines, jkf.spectral_estimate((waves @ response_at(lines)[:, 0, 0]).real + noise, waves.sum(1).real)
+
+
+@pytest.mark.parametrize("apart", [40, 50, 300])
+def test_a_long_record_keeps_sines_that_are_close_together(apart):
+    lines, found = response_to_sines([5000.37, 5000.71 + apart, 20000.4], 100_000)
+    np.testing.assert_allclose(found.frequencies, lines, atol=1e-6)
+    assert (np.abs(found.value - response_at(lines)[:, :1, :1]) < 3 * found.stderr).all()
+    assert (found.stderr < 0.01).all()
+
+
+def test_a_ramp_in_the_input_is_not_taken_for_an_omitted_sine(recwarn):
+    u = np.arange(2000) / 20 + U
+    jkf.spectral_estimate(signal.lfilter([0, 0.2], [1, -0.8], u) + 0.01 * np.roll(U, 500), u)
+    assert not recwarn.list
+
+
+def test_sines_too_close_to_separate_are_named():
+    with pytest.warns(UserWarning, match=r"power at the frequency 0\.05"):
+        response_to_sines([500.37, 508.71, 2000.4], 10_000)
+
+
 @given(st.floats(0.01, 0.49))
 @example(0.25017)  # One period resembles the next, four samples later.
 def test_a_single_sine_is_found_at_any_frequency(frequency):
@@ -274,12 +300,19 @@ def test_an_integrator_from_a_spectrum_has_the_balance_of_its_record():
     assert fit.params["balance"] == pytest.approx(50, abs=0.002)
 
 
-@pytest.mark.parametrize("index", [pd.date_range("2025-03-01", periods=2000, freq="30s"), pd.RangeIndex(2000)])
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2025-03-01", periods=2000, freq="30s"),
+        pd.period_range("2025", periods=2000, freq="h"),
+        pd.RangeIndex(2000),
+    ],
+)
 def test_rows_that_are_absent_from_an_index_are_named(index):
     table = pd.DataFrame({"y": Y, "u": U}, index)
     jkf.spectral_estimate(table["y"], table["u"])
     table = table.drop(index[700])
-    with pytest.warns(UserWarning, match=r"index\[700\] − index\[699\].*pass it as t"):
+    with pytest.warns(UserWarning, match=r"index\[700\] − index\[699\].*add rows of NaN"):
         jkf.spectral_estimate(table["y"], table["u"])
     with pytest.warns(UserWarning, match="index is uneven"):
         jkf.identify(jkf.StateSpace(2, delay=4), table["y"], table["u"])

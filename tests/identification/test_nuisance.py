@@ -5,7 +5,7 @@ from scipy import signal
 import jkf
 from jkf.filters.band import BandErrors, Weighting
 from jkf.filters.simulator import Simulator
-from jkf.identification.data.trend_test import find_trend
+from jkf.identification.data.trend_detection import find_trend
 from jkf.models.disturbed import with_trend
 from tests.identification.plants import binary, held_response, lag_of_gain_two
 from tests.support import NAN, close

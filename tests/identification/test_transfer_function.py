@@ -359,6 +359,17 @@ def test_an_input_that_excites_too_little_is_refused(u, words):
         jkf.identify(jkf.TransferFunction(2), np.cos(T), u, T)
 
 
+@pytest.mark.slow
+def test_an_exact_output_does_not_hide_the_coloured_noise_of_another():
+    rng = np.random.default_rng(0)
+    u = binary(rng, 300, 5)
+    clean = held_response([2], [3, 1], 0, u, T)
+    coloured = np.convolve(rng.normal(size=304), np.ones(5) / 50, "valid")
+    with pytest.warns(UserWarning, match="explained to rounding error"):
+        fit = jkf.identify(jkf.TransferFunction(1, delay=False), np.c_[clean, clean + coloured], u, T)
+    assert "at lag 1 of output 1" in " ".join(str(fit).split())
+
+
 def test_a_square_y_from_a_slip_in_broadcasting_is_refused_at_once():
     with pytest.raises(ValueError, match=r"states for 300 output.*Check the shapes"):
         jkf.identify(jkf.TransferFunction(1), np.sin(T)[:, None] + T, STEP, T)
@@ -380,5 +391,5 @@ def test_habits_from_matlab_get_their_remedy(data, words):
 def test_an_exact_fit_without_times_says_so_and_nothing_of_whiteness():
     with pytest.warns(UserWarning, match="explained to rounding error"):
         fit = jkf.identify(jkf.TransferFunction(1, delay=False), held_response([2], [3, 1], 0, STEP, T), STEP)
-    assert "counts samples" in str(fit)
+    assert "time is in samples" in str(fit)
     assert "far from white" not in str(fit)

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
@@ -62,5 +63,12 @@ def test_a_discrete_model_warns_of_a_record_at_another_rate(recwarn):
     jkf.filter(model, y, t=2.1 * np.arange(10))
     jkf.filter(model, y)
     assert not recwarn.list
-    with pytest.warns(UserWarning, match="t advances by 4, but this discrete model was made for samples 2 apart"):
-        jkf.filter(model, y, t=4.0 * np.arange(10))
+    calls = [
+        lambda t: jkf.filter(model, y, t=t),
+        lambda t: jkf.log_likelihood(model, y, t=t),
+        lambda t: jkf.KalmanFilter(model).run(y, t=t),
+        lambda t: jkf.simulate(model, jax.random.key(0), 10, t=t),
+    ]
+    for call in calls:
+        with pytest.warns(UserWarning, match="t advances by 4, but this discrete model was made for samples 2 apart"):
+            call(4.0 * np.arange(10))

@@ -48,7 +48,7 @@ class Solved(NamedTuple):
     refinement: Refinement
     descent: Descent
     form: Form
-    held: dict[str, np.ndarray]  # the parameters of the `form` that the response does not depend on
+    fixed_params: dict[str, np.ndarray]  # the parameters of the `form` that the response does not depend on
     candidates: Any = ()  # for `Fit.candidates`
     finish: Callable[[Fit], Fit] = lambda fit: fit
 
@@ -74,8 +74,8 @@ def fit_with_best_weights(response: FrequencyData, solve: Callable[[Weights], So
 
 def _as_fit(solved: Solved, response: FrequencyData, options: Options) -> Fit:
     refinement = solved.refinement
-    params = dict(sorted((solved.descent.point | solved.held).items()))
-    constraints = refinement.constraints | {name: Fixed(value) for name, value in solved.held.items()}
+    params = dict(sorted((solved.descent.point | solved.fixed_params).items()))
+    constraints = refinement.constraints | {name: Fixed(value) for name, value in solved.fixed_params.items()}
     space = Space({name: constraints[name].restarted(value) for name, value in params.items()})
     at_origin = solved.descent._replace(point=np.zeros(space.size))
     solution = solution_from_descent(at_origin, np.arange(space.size), refinement.logarithmic, 1.0)

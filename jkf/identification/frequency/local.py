@@ -9,8 +9,8 @@ tells them apart, and needs no taper. With `r` the distance from the centre, it 
 where all three are quadratics. The polynomial method has `A = 1`. The rational method is used where its `A` explains
 much more than chance would, as it does at a resonance.
 
-A sine that does not fit the record a whole number of times leaks into its neighbours as smoothly as a transient does.
-It determines `G` at its own frequency alone, so the centre of its window is moved there.
+A sine that does not complete a whole number of cycles in the record leaks into its neighbours as smoothly as a
+transient does. It determines `G` at its own frequency alone, so the centre of its window is moved there.
 
 References: Pintelon and Schoukens (2012); McKelvey and Guérin (2012).
 """
@@ -24,8 +24,9 @@ _TERMS = 3  # of each polynomial
 _LEAST_FREEDOM = 12  # complex values that a regression leaves for the variance of the noise
 _CORRELATED = 2.25  # the width of a window, over the distance at which the estimates' errors are about independent
 _UNEXCITED = 1e-9  # of an input's mean power
-_INFLATED = 3  # variance inflation, of which a rough input has about 0.2: beyond it, a window is centred on its sine
-_UNDETERMINED = 100  # variance inflation beyond which a frequency is left out
+_RECENTRE_ABOVE = 3  # relative variance, which is about 0.2 for a broadband input
+_DROP_ABOVE = 100  # relative variance
+_NOTABLE = 1e-4  # of an input's power, at one frequency
 _ITERATIONS = 8
 _BY_CHANCE = 10  # of log-likelihood, beyond what a pole gains by taking up the noise at a single frequency
 _AT_ONCE = 2**22  # entries of the regressors, which bounds the memory
@@ -54,11 +55,14 @@ class Estimate(NamedTuple):
     power: Float[np.ndarray, "F p"]  # all that the outputs have
 
 
-def estimate_locally(transforms: list[Transform], transients: bool) -> Estimate | None:
-    """At the frequencies that the inputs excite. None if the records are too short."""
+def estimate_locally(transforms: list[Transform], transients: bool, narrow: bool = False) -> Estimate | None:
+    """At the frequencies that the inputs excite. None if the records are too short.
+
+    A long record affords wide windows, which average more noise away. `narrow` ones separate closer sines.
+    """
     inputs = transforms[0].u.shape[1]
     lengths = np.array([len(transform.frequencies) for transform in transforms])
-    widths = _window_widths(lengths, inputs, transients)
+    widths = _window_widths(transforms, transients, narrow)
     if widths is None:
         return None
     longest = lengths.argmax()
@@ -73,18 +77,39 @@ def estimate_locally(transforms: list[Transform], transients: bool) -> Estimate 
     for chunk in np.array_split(np.arange(count), entries // _AT_ONCE + 1):
         windows = _Windows(centres[chunk], used, transients)
         sines = windows.frequencies_of_sines()
-        moves = (windows.variance_inflation > _INFLATED) & (borders[chunk] <= sines) & (sines < borders[chunk + 1])
-        if moves.any():
-            windows = _Windows(np.where(moves, sines, windows.centres), used, transients)
+        is_nearest = (borders[chunk] <= sines) & (sines < borders[chunk + 1])
+        recentred = is_nearest & (windows.relative_variance > _RECENTRE_ABOVE)
+        if recentred.any():
+            windows = _Windows(np.where(recentred, sines, windows.centres), used, transients)
         parts.append(windows.estimate(mean_power))
     return Estimate(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _window_widths(lengths: np.ndarray, inputs: int, transients: bool) -> np.ndarray | None:
-    """How many neighbouring values each record gives to a window. A long record affords more of them."""
+def omitted_sine(transforms: list[Transform], estimate: Estimate, narrow: bool) -> float | None:
+    """The frequency of the strongest sine in the inputs that is far from all frequencies of the estimate, if any."""
+    widths = _window_widths(transforms, True, narrow)
+    assert widths is not None
+    longest = max(transforms, key=lambda transform: len(transform.u))
+    frequencies = longest.frequencies[1:-1]
+    tapered = longest.u[1:-1] - (longest.u[:-2] + longest.u[2:]) / 2  # Hann's taper, which confines the leakage
+    power = np.abs(tapered) ** 2
+    shares = (power / power.sum(0).clip(1e-300)).max(1)
+
+    reach = longest.frequencies[0] * widths.max() / _CORRELATED
+    below, above = (np.searchsorted(estimate.frequencies, frequencies + side * reach) for side in (-1, 1))
+    is_trend = frequencies < _CORRELATED * reach
+    omitted = np.where((below == above) & ~is_trend, shares, 0)
+    return float(frequencies[omitted.argmax()]) if omitted.max() > _NOTABLE else None
+
+
+def _window_widths(transforms: list[Transform], transients: bool, narrow: bool) -> np.ndarray | None:
+    """How many neighbouring values each record gives to a window."""
+    lengths = np.array([len(transform.frequencies) for transform in transforms])
+    inputs = transforms[0].u.shape[1]
     own = _TERMS * transients
     shared = _TERMS * (inputs + 1) - 1
-    wanted = shared + max(_LEAST_FREEDOM, lengths.sum() ** 0.5 / 3)
+    freedom = _LEAST_FREEDOM if narrow else max(_LEAST_FREEDOM, lengths.sum() ** 0.5 / 3)
+    wanted = shared + freedom
     widths = lengths
     for width in range(1, lengths.max() + 1):
         widths = lengths * width // lengths.max()
@@ -107,14 +132,15 @@ class _Windows:
         self.centres = centres
         self.distances = frequencies - centres[:, None]
         self.r = self.distances / np.abs(self.distances).max(1, keepdims=True)
-        in_record = np.repeat(np.eye(len(used)), [width for _, width in used], axis=0)[:, : len(used) * transients]
-        self.in_record = np.broadcast_to(in_record, (len(centres), *in_record.shape))
-        self.regressors = self._times_powers(np.concatenate([self.u, self.in_record], 2), _TERMS)
+        # Each record has a transient of its own. Without transients there are no columns.
+        indicators = np.repeat(np.eye(len(used)), [width for _, width in used], axis=0)[:, : len(used) * transients]
+        self.record_indicators = np.broadcast_to(indicators, (len(centres), *indicators.shape))
+        self.regressors = self._times_powers(np.concatenate([self.u, self.record_indicators], 2), _TERMS)
 
         self.input_power = (np.abs(self.u) ** 2).mean(1)
         unit_variances = _regress(self.regressors, self.y[..., 0]).unit_variances[:, : self.u.shape[2]]
-        # The variance of the response, over the one that a single value of the input without a transient would give
-        self.variance_inflation = (unit_variances * self.input_power).max(1)
+        # The variance of the estimate, divided by the ratio of the noise to the input's power
+        self.relative_variance = (unit_variances * self.input_power).max(1)
 
     def _times_powers(self, columns: np.ndarray, terms: int) -> np.ndarray:
         powers = self.r[..., None] ** np.arange(terms)
@@ -123,16 +149,21 @@ class _Windows:
     def frequencies_of_sines(self) -> Float[np.ndarray, " F"]:
         """The frequency of the sine in each window, if it holds just one.
 
-        A sine at the distance `r₀` has `U ≈ a / (r − r₀)`. So `r U` is `r₀ U` plus something smooth. Twice as many
-        terms as the model's transient has remove that, so that the error of `r₀` adds nothing to the variance.
+        A sine at the distance `r₀` has `U ≈ a / (r − r₀)`. So `r U` is `r₀ U` plus something smooth. A polynomial of
+        high degree takes up the smooth part, and least squares then gives `r₀`.
         """
-        basis = np.linalg.qr(self._times_powers(self.in_record, 2 * _TERMS))[0]
-        rough, weighted = (x - basis @ (basis.mT @ x) for x in (self.u, self.u * self.distances[..., None]))
-        return self.centres + (rough.conj() * weighted).real.sum((1, 2)) / (np.abs(rough) ** 2).sum((1, 2))
+        basis = np.linalg.qr(self._times_powers(self.record_indicators, 2 * _TERMS))[0]
+
+        def rough_part(x: np.ndarray) -> np.ndarray:
+            return x - basis @ (basis.mT @ x)
+
+        u = rough_part(self.u)
+        distance_times_u = rough_part(self.distances[..., None] * self.u)
+        return self.centres + (u.conj() * distance_times_u).real.sum((1, 2)) / (np.abs(u) ** 2).sum((1, 2))
 
     def estimate(self, mean_power: Float[np.ndarray, " m"]) -> Estimate:
         """At the centres where the inputs determine the response."""
-        kept = (self.input_power >= _UNEXCITED * mean_power).all(1) & (self.variance_inflation < _UNDETERMINED)
+        kept = (self.input_power >= _UNEXCITED * mean_power).all(1) & (self.relative_variance < _DROP_ABOVE)
         y = self.y[kept]
         inputs = self.u.shape[2]
         powers = self.r[kept, :, None] ** np.arange(1, _TERMS)

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jkf.filters.times import first_uneven_step, warn_if_index_is_uneven
+from jkf.filters.times import describe_uneven_step, warn_if_index_is_uneven
 from jkf.identification.data.completion import Series
 from jkf.identification.data.records import Data
 from jkf.identification.frequency.data import FrequencyData, Source
-from jkf.identification.frequency.local import Transform, estimate_locally
+from jkf.identification.frequency.local import Estimate, Transform, estimate_locally, omitted_sine
 from jkf.identification.frequency.periodic import estimate_from_periods
 from jkf.likelihood.batches import as_records
 from jkf.runtime.data.arrays import Numbers
@@ -68,7 +68,7 @@ def estimate_response(data: Data, series: Series, interval: float) -> FrequencyD
         found = estimate_from_periods(series, inputs)
         if found is None:
             _check_changes_away_from_the_ends(data, series)
-            found = estimate_locally([Transform.of(part, inputs) for part in series], transients=True)
+            found = _estimate_without_periods([Transform.of(part, inputs) for part in series], interval)
     if found is None:
         raise ValueError(
             f"the record is too short for a spectral estimate: it has {data.samples} samples. Record for longer."
@@ -76,7 +76,7 @@ def estimate_response(data: Data, series: Series, interval: float) -> FrequencyD
     if not len(found.frequencies):
         raise ValueError(
             "u excites too little: at no frequency can the inputs be told from each other and from a transient. "
-            "Record whole periods of a sine, or use a richer input. For a step test, fit a TransferFunction."
+            "Record whole periods of its sines, or use a richer input. For a step test, fit a TransferFunction."
         )
     u_scales, y_scales = np.split(data.scales, [inputs])
     units = y_scales[:, None] / u_scales
@@ -91,6 +91,19 @@ def estimate_response(data: Data, series: Series, interval: float) -> FrequencyD
     labels = Labels(first.labels.y, first.labels.u, timed=first.t is not None)
     response._source = Source(labels, data, found.noise.mean(0).clip(1e-14) * y_scales**2)
     return response
+
+
+def _estimate_without_periods(transforms: list[Transform], interval: float) -> Estimate | None:
+    found = estimate_locally(transforms, transients=True)
+    if found is None or omitted_sine(transforms, found, narrow=False) is None:
+        return found
+    found = estimate_locally(transforms, transients=True, narrow=True)
+    if found is not None and len(found.frequencies) and (omitted := omitted_sine(transforms, found, narrow=True)):
+        warn(
+            f"u has power at the frequency {omitted / interval:.4g}, but the spectral estimate has no value there: the "
+            "inputs cannot be told from each other, or from a sine close by. Record whole periods, or for longer."
+        )
+    return found
 
 
 def _check_changes_away_from_the_ends(data: Data, series: Series) -> None:
@@ -108,8 +121,8 @@ def _check_changes_away_from_the_ends(data: Data, series: Series) -> None:
 
 def _check_even(record: Record) -> None:
     warn_if_index_is_uneven(record)
-    if step := first_uneven_step("t", elapsed(record)):
+    if description := describe_uneven_step("t", elapsed(record)):
         raise ValueError(
-            f"t is uneven: {step}. A spectral estimate needs even times. Resample the record, or fit it with "
+            f"t is uneven: {description}. A spectral estimate needs even times. Resample the record, or fit it with "
             "jkf.TransferFunction."
         )

@@ -30,7 +30,7 @@ def shifted(data: Data, delays: Delays, lost: int) -> Data:
 
 
 def with_shifted_inputs(series: Float[np.ndarray, "T m+p"], delays: Delays, lost: int) -> np.ndarray:
-    """`shifted` for the inputs and outputs of one record."""
+    """One record with each input delayed, and without its first `lost` rows."""
     inputs = [series[lost - delay : len(series) - delay, j] for j, delay in enumerate(delays)]
     return np.column_stack([*inputs, series[lost:, len(delays) :]])
 

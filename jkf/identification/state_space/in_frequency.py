@@ -222,14 +222,14 @@ def _with_rank_one(poles: np.ndarray, residues: Float[np.ndarray, "p m n"], D: n
 
 
 def _operating_point(params: dict[str, np.ndarray], delays: tuple[int, ...], data: Data) -> Float[np.ndarray, " m+p"]:
-    """The mean inputs, and the outputs that belong to them in the best simulation of the records.
+    """The mean inputs, and the output levels that minimise the error of simulating the records.
 
-    The mean outputs differ from those, because a record ends in another state than it began in. They serve only for an
-    unstable model, which cannot be simulated.
+    The mean outputs are not those levels, because a record ends in another state than it began in. They are the
+    fallback if the model is unstable, or if a delay exceeds half a record.
     """
     m = data.inputs
-    lost = max(delays)
-    if spectral_radius(params["A"]) > 1 or 2 * lost > min(map(len, data.records)):
+    longest_delay = max(delays)
+    if spectral_radius(params["A"]) > 1 or 2 * longest_delay > min(map(len, data.records)):
         return data.means
     u_scales, y_scales = np.split(data.scales, [m])
     B = params["B"] * u_scales
@@ -237,8 +237,9 @@ def _operating_point(params: dict[str, np.ndarray], delays: tuple[int, ...], dat
     D = params.get("D", 0) * u_scales / y_scales[:, None]
     system = System(params["A"], np.pad(B, [(0, 0), (0, 1)]), C, np.pad(D, [(0, 0), (0, 1)]))
 
-    # The errors are linear in the record. So each output's constant has the errors of a record that holds it alone.
-    series = [with_shifted_inputs(part, delays, lost) for part in data.filled]
+    # The errors are linear in the levels. The regressor of level i is the error on a record whose output i is one,
+    # and which is otherwise zero.
+    series = [with_shifted_inputs(part, delays, longest_delay) for part in data.filled]
     errors = np.concatenate([system.errors(part) for part in series]).ravel()
     columns = [
         np.concatenate([system.errors(np.tile(unit, (len(part), 1))) for part in series]).ravel()

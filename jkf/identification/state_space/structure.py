@@ -92,7 +92,9 @@ class StateSpace(BuiltInStructure):
 
     def _delays(self, inputs: int) -> list[list[int]]:
         if self.delay is True:
-            raise ValueError("delay is True, but counts samples. To search for it, give a range, such as range(20).")
+            raise ValueError(
+                "delay must be a number of samples, not True. To search for it, give a range, as in range(20)."
+            )
         if isinstance(self.delay, float):
             raise ValueError(f"delay is {self.delay}, but counts whole samples. For a time, use jkf.TransferFunction.")
         return choices_by_input("delay", self.delay, inputs, DELAY)

@@ -50,7 +50,7 @@ def describe(fit: Any, shapes: Any, timed: bool) -> tuple[str, list[Table]]:
         rows += _names_of_roots(poles, "") + _names_of_roots(zeros, "zero's ")
         cells = [(row, *_with_error_or_fixed(*pair)) for row, *pair in zip(rows, values, errors, strict=True)]
         tables.append(Table((names[i, j], "estimate", "std. error"), cells))
-    unit = "" if timed else ", which counts samples because the record has no t"
+    unit = "" if timed else " (time is in samples, because t was not given)"
     title = "\n".join([f"Transfer function in continuous time{unit}", *formulas])
     return title, [*tables, parameter_table(fit, lambda name: name in ("offset", "balance", "variance", "c", "d"))]
 

@@ -1,4 +1,4 @@
-"""The operating point of a transfer function: `offset` for an output without an integrator, and else `balance`."""
+"""The operating point of a transfer function: `offset` for outputs without an integrator, `balance` for the others."""
 
 import numpy as np
 from jaxtyping import Float
@@ -12,11 +12,11 @@ from jkf.identification.transfer_function.parameters import Guess, free_where
 def offset_params(
     guesses: list[list[Guess]], constants: Float[np.ndarray, " p"], form: TransferFunctionForm, data: Data
 ) -> dict[str, Constraint]:
-    """Each of the two parameters that some output needs, with its constraint.
+    """The constraints of `offset` and `balance`, each only if some output has it.
 
     Args:
         guesses: by output and input.
-        constants: those of each output's `Regression`, for inputs and outputs without their means.
+        constants: each output's `Regression.constant`, fitted with the means removed.
     """
     u, y = np.split(data.means, [data.inputs])
     u_scales, y_scales = np.split(data.scales, [data.inputs])

@@ -101,8 +101,8 @@ def fit_response(choices: list[list[list[PathOrders]]], response: FrequencyData,
         candidates = candidates_of(search.bic_by_orders(result, 0, feasible)) if len(smallest) == 1 else ()
         descent = refinement.run(options.max_steps, bar)
         form = _form(guesses, response)
-        held = _offsets_and_noise(model.guesses_at(descent.point), form, response)
-        return Solved(refinement, descent, form, held, candidates, lambda fit: widen_covariance(fit, guesses, rivals))
+        fixed = _offsets_and_noise(model.guesses_at(descent.point), form, response)
+        return Solved(refinement, descent, form, fixed, candidates, lambda fit: widen_covariance(fit, guesses, rivals))
 
     with progress_bar(options.progress, "identify", " guesses") as bar:
         return fit_with_best_weights(response, solve, options)
@@ -111,7 +111,7 @@ def fit_response(choices: list[list[list[PathOrders]]], response: FrequencyData,
 def _offsets_and_noise(
     guesses: list[list[Guess]], form: TransferFunctionForm, response: FrequencyData
 ) -> dict[str, np.ndarray]:
-    """A response cannot show these. The offsets are those with which the paths simulate its records best."""
+    """What a frequency response does not determine. The offsets minimise the error of simulating its records."""
     data = response._source.data
     noise = {"variance": by_output(response._source.noise)}
     if data is None:

@@ -64,7 +64,7 @@ class TimeDomainProblem(Problem):
     def of(
         cls, data: Data, output: int, interval: float, before: np.ndarray | None, integrating: bool
     ) -> "TimeDomainProblem":
-        """For the inputs and this output without their means. `before` are the inputs ahead of them, if known."""
+        """The problem for one output, with the means removed. `before` is the inputs' level before the records."""
         u = data.means[: data.inputs]
         y = data.means[data.inputs + output]
         records = gridded_records(data, output, interval, before)
@@ -237,7 +237,7 @@ class TimeDomainProblem(Problem):
         return self.regress_constant(paths, self.best_regression(paths)[1].numerators).errors
 
     def regress_constant(self, paths: Paths, numerators: dict[int, np.ndarray]) -> Regression:
-        """With these numerators held, and without whitening."""
+        """Fit the constant and the initial states, with the numerators fixed and no whitening."""
         records = []
         for record in self.records:
             explained = sum(self._forced(path, record, j, record.times) @ numerators[j] for j, path in paths.items())
