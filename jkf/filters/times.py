@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jkf.filters.protocols import State
 from jkf.filters.state import kalman_state
+from jkf.models.base import Model
 from jkf.runtime.data.arrays import refuse
 from jkf.runtime.data.dates import as_seconds
 from jkf.runtime.data.labels import Labels, attached
@@ -80,8 +81,11 @@ def check_times(filter: Filter, state: State | None, t: Any, earlier: Labels | N
             reached = np.asarray(last).max()
             refuse("t", first < reached, first, f"times must not decrease, and the state is already at t = {reached}")
             warn_if_coarse(abs(first), first - reached)
-        if np.ndim(t) and filter.assumes_even_times():
-            _check_even_times(filter, np.asarray(t))
+        if np.size(t) > 1:
+            if filter.assumes_even_times():
+                _check_even_times(filter, np.asarray(t))
+            else:
+                _check_unit_of_time(filter.find_model(), np.asarray(t))
 
 
 def _check_even_times(filter: Filter, t: Float[np.ndarray, " T"]) -> None:
@@ -92,10 +96,26 @@ def _check_even_times(filter: Filter, t: Float[np.ndarray, " T"]) -> None:
             "absent samples, use a continuous-time model, or leave t out."
         )
     interval = (attached(filter.find_model()) or Labels()).interval
-    if interval and len(t) > 1 and abs((usual := np.median(np.diff(t))) - interval) > _JITTER * interval:
+    if interval and abs((usual := np.median(np.diff(t))) - interval) > _JITTER * interval:
         warn(
             f"t advances by {usual:.6g}, but this discrete model was made for samples {interval:.6g} apart. "
             "Resample the record, or convert the model with jkf.to_continuous. If only the unit differs, leave t out."
+        )
+
+
+def _check_unit_of_time(model: Model | None, t: Float[np.ndarray, " T"]) -> None:
+    """Warn if a model in continuous time was identified without times, and these do not count samples."""
+    labels = attached(model) or Labels()
+    counts_samples = labels.identified and not labels.timed and labels.interval is None
+    if (
+        model is not None
+        and model.continuous
+        and counts_samples
+        and abs((usual := np.median(np.diff(t))) - 1) > _JITTER
+    ):
+        warn(
+            f"t advances by {usual:.6g}, but this model was identified without t, so its unit of time is one sample. "
+            "Leave t out, or identify the model with t."
         )
 
 

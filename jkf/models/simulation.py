@@ -67,6 +67,16 @@ def _initial_moments(model: Model, state: Any) -> tuple[Float[Array, " n"], Floa
     return belief.mean, belief.P
 
 
+def _sample_before(model: Model, state: Any, first: Sample) -> Sample | None:
+    """The sample from which the initial state has to move to the `first`, or None if it is there already."""
+    if not model.continuous:
+        return None
+    if state is not None:  # It stands at the last sample's time.
+        return state.with_room_for(first).before(first)
+    # The prior of a model with a history is the departure from the response to earlier inputs, which a move adds.
+    return None if model.blank_history() is None else model.blank_sample()._replace(u=first.u, t=first.t)
+
+
 @compiled()
 def _draw(model: Model, record: Record, key: PRNGKeyArray, state: Any) -> Simulation:
     model, record, state = in_precision((model.allow_differences(), record, state))
@@ -93,9 +103,8 @@ def _draw(model: Model, record: Record, key: PRNGKeyArray, state: Any) -> Simula
 
     initial_key, process_key, output_key = jax.random.split(key, 3)
     x = mean + dot(cholesky(P), jax.random.normal(initial_key, mean.shape))
-    if state is not None and model.continuous:  # It stands at the last sample's time.
-        first = jax.tree.map(lambda leaf: leaf[0], samples)
-        last = state.with_room_for(first).before(first)
+    first = jax.tree.map(lambda leaf: leaf[0], samples)
+    if (last := _sample_before(model, state, first)) is not None:
         x = move(x, last, first, jax.random.normal(jax.random.fold_in(initial_key, 1), w_shape))
     w = jax.random.normal(process_key, (steps, *w_shape))
     v = jax.random.normal(output_key, (steps, p))

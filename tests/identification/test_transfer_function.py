@@ -370,6 +370,22 @@ def test_an_exact_output_does_not_hide_the_coloured_noise_of_another():
     assert "at lag 1 of output 1" in " ".join(str(fit).split())
 
 
+@pytest.mark.parametrize("structure", [jkf.TransferFunction(1, before=40), jkf.Process(before=40)])
+@pytest.mark.slow
+def test_a_simulation_begins_in_the_steady_state_of_before(structure):
+    u = np.full(300, 50.0)
+    clean = 300 + 20 * (1 - np.exp(-(T - 0.33).clip(0) / 2))
+    fit = jkf.identify(structure, clean + 0.1 * np.random.default_rng(0).normal(size=300), u, T)
+    simulated = jkf.simulate(fit, jax.random.key(0), 300, u, T).y
+    np.testing.assert_allclose(simulated[:, 0], clean, atol=0.5)
+
+
+def test_a_simulation_begins_at_the_level_of_its_first_input(oscillating):
+    model = oscillating[1].model.replace(initial=jkf.Gaussian(np.zeros(2), np.zeros((2, 2))))
+    simulated = jkf.simulate(model, jax.random.key(0), 300, np.full(300, 40.0), T).y
+    np.testing.assert_allclose(simulated, 80, atol=0.5)
+
+
 def test_a_square_y_from_a_slip_in_broadcasting_is_refused_at_once():
     with pytest.raises(ValueError, match=r"states for 300 output.*Check the shapes"):
         jkf.identify(jkf.TransferFunction(1), np.sin(T)[:, None] + T, STEP, T)
@@ -393,3 +409,5 @@ def test_an_exact_fit_without_times_says_so_and_nothing_of_whiteness():
         fit = jkf.identify(jkf.TransferFunction(1, delay=False), held_response([2], [3, 1], 0, STEP, T), STEP)
     assert "time is in samples" in str(fit)
     assert "far from white" not in str(fit)
+    with pytest.warns(UserWarning, match="identified without t, so its unit of time is one sample"):
+        jkf.log_likelihood(fit, STEP, STEP, T)
