@@ -271,6 +271,48 @@ def test_a_single_sine_is_found_at_any_frequency(frequency):
     np.testing.assert_allclose(found.value[:, 0, 0], true, rtol=1e-3)
 
 
+SECONDS = 0.01 * np.arange(4000)
+
+
+def comb(spacing):
+    phases = np.random.default_rng(0).uniform(0, 2 * np.pi, 39)
+    return np.sin(2 * np.pi * spacing * np.arange(1, 40) * SECONDS[:, None] + phases).sum(1)
+
+
+def estimates_and_truth(numerator, denominator, u, count):
+    """So many estimates of one plant with other noise, each with the true response at its frequencies."""
+    b, a, _ = signal.cont2discrete((numerator, denominator), 0.01)
+    for noise in 0.02 * np.random.default_rng(9).normal(size=(count, len(u))):
+        found = jkf.spectral_estimate(signal.lfilter(b[0], a, u) + noise, u)
+        yield found, signal.freqz(b[0], a, found.frequencies, fs=1)[1]
+
+
+@pytest.mark.parametrize(
+    "u",
+    [comb(0.2) * signal.windows.tukey(4000, 0.1), comb(0.2137), signal.chirp(SECONDS[:1000], 0.1, 10, 10)],
+    ids=["fading", "almost periodic", "chirp"],
+)
+def test_inputs_with_smooth_spectra_have_honest_errors_at_a_resonance(u):
+    pairs = list(estimates_and_truth([800], [1, 6, 400], u, 20))
+    errors = np.concatenate([np.abs(found.value.ravel() - true) / found.stderr.ravel() for found, true in pairs])
+    assert 0.88 < np.mean(errors < 1.73) < 0.99
+    assert np.mean([found._source.noise for found, _ in pairs]) == pytest.approx(0.02**2, rel=0.25)
+
+
+def test_an_integrator_off_its_balance_keeps_its_periodic_response():
+    u = 0.2 + np.sin(2 * np.pi * np.array([0.5, 1, 2]) * SECONDS[:, None]).sum(1)
+    ((found, true),) = estimates_and_truth([50], [1, 10, 0], u, 1)
+    np.testing.assert_allclose(found.value.ravel(), true, atol=0.005)
+
+
+def test_two_inputs_with_their_own_sines_get_a_remedy_that_works():
+    u = np.sin(2 * np.pi * np.array([[1, 3, 7], [2, 5, 9]]) * SECONDS[:, None, None]).sum(2)
+    with pytest.raises(ValueError, match="a Record for each input"):
+        jkf.spectral_estimate(u @ [1, 2], u)
+    records = [jkf.Record(gain * u[:, 0], u[:, :1] * row) for gain, row in zip([1, 2], np.eye(2), strict=True)]
+    close(jkf.spectral_estimate(records).value, np.broadcast_to([1, 2], (3, 1, 2)))
+
+
 def ends_far_from_its_beginning(numerator, denominator):
     """A record around u = 50 and y = 300, whose mean output is not the one that belongs to its mean input."""
     t = np.arange(400.0)

@@ -4,6 +4,8 @@ import numpy as np
 from jaxtyping import Float
 
 _MEASURED = 1e-3  # of the inputs' energy: their change from one period to the next, if they were measured with noise
+_NEGLIGIBLE = 1e-10  # of the inputs' energy: their scatter over all periods
+_SLIPPING = 0.5  # the correlation of the inputs' change with their slope
 
 
 def mismatches(u: Float[np.ndarray, "T m"], longest: int) -> Float[np.ndarray, " longest"]:
@@ -22,6 +24,17 @@ def period_of(u: Float[np.ndarray, "T m"]) -> int | None:
     if not len(shares) or not shares.min() < _MEASURED < 0.5 < shares.max():
         return None
     period = int((shares <= 2 * abs(shares.min()) + 1e-12).argmax()) + 1
-    # If the true period is not quite whole, each period resembles the next, but the phase slips over the record.
+    return None if _slips(u, period) else period
+
+
+def _slips(u: Float[np.ndarray, "T m"], period: int) -> bool:
+    """Whether the true period is not quite whole. Each period then resembles the next, but the phase slips."""
     whole_periods = u[: len(u) // period * period].reshape(-1, period, u.shape[1])
-    return period if whole_periods.var(0).sum() < 2 * _MEASURED * period * u.var(0).sum() else None
+    scatter = whole_periods.var(0).sum() / (period * u.var(0).sum())
+    if not _NEGLIGIBLE < scatter < 2 * _MEASURED:
+        return scatter > _NEGLIGIBLE
+    # Unlike noise, a slip changes the inputs in proportion to their slope.
+    changes = (u[period:] - u[:-period])[1:-1].ravel()
+    sums = u[period:] + u[:-period]
+    slopes = (sums[2:] - sums[:-2]).ravel()
+    return abs(changes @ slopes) > _SLIPPING * np.linalg.norm(changes) * np.linalg.norm(slopes)

@@ -85,6 +85,16 @@ def estimate_locally(transforms: list[Transform], transients: bool, narrow: bool
     return Estimate(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+def power_in_windows(
+    transforms: list[Transform], centres: Float[np.ndarray, " F"], narrow: bool
+) -> Float[np.ndarray, "F p"]:
+    """The mean power of `y` in the windows that `estimate_locally` takes for records with transients."""
+    widths = _window_widths(transforms, True, narrow)
+    assert widths is not None
+    _, _, y = _around(centres, list(zip(transforms, widths, strict=True)))
+    return (np.abs(y) ** 2).mean(1)
+
+
 def omitted_sine(transforms: list[Transform], estimate: Estimate, narrow: bool) -> float | None:
     """The frequency of the strongest sine in the inputs that is far from all frequencies of the estimate, if any."""
     widths = _window_widths(transforms, True, narrow)
@@ -119,16 +129,21 @@ def _window_widths(transforms: list[Transform], transients: bool, narrow: bool) 
     return widths if (widths - own).clip(0).sum() >= shared + 3 else None
 
 
+def _around(centres: Float[np.ndarray, " F"], used: list[tuple[Transform, int]]) -> tuple[np.ndarray, ...]:
+    """The fields of the transforms, with a row for each centre that holds so many values of each record."""
+    windows = []
+    for transform, width in used:
+        first = (np.searchsorted(transform.frequencies, centres) - width // 2).clip(0, len(transform.u) - width)
+        windows.append([part[first[:, None] + np.arange(width)] for part in transform])
+    return tuple(np.concatenate(parts, 1) for parts in zip(*windows, strict=True))
+
+
 class _Windows:
     """The values around each of some `centres`, from all records, and the regressors of the polynomial model."""
 
     def __init__(self, centres: Float[np.ndarray, " F"], used: list[tuple[Transform, int]], transients: bool):
         """`used` holds each record's transform, and how many of its values a window takes."""
-        windows = []
-        for transform, width in used:
-            first = (np.searchsorted(transform.frequencies, centres) - width // 2).clip(0, len(transform.u) - width)
-            windows.append([part[first[:, None] + np.arange(width)] for part in transform])
-        frequencies, self.u, self.y = (np.concatenate(parts, 1) for parts in zip(*windows, strict=True))
+        frequencies, self.u, self.y = _around(centres, used)
         self.centres = centres
         self.distances = frequencies - centres[:, None]
         self.r = self.distances / np.abs(self.distances).max(1, keepdims=True)

@@ -18,7 +18,9 @@ _FREEDOM = 20  # complex values, over which a variance is averaged
 _BLOCKS = 16  # in which the settling is judged
 _SETTLED = 2.5  # times the power of the last block's changes from one period to the next
 _FALLING = 8  # blocks in a row, each with less than the last, which noise gives with a chance of 1 / 8!
+_BY_CHANCE = 4  # standard errors of a slope
 _ROUNDING = 1e-12  # of the strongest line's power
+_FAINT = 1e-10  # the same, for a line that nobody would put in a multisine
 _ABOVE_NOISE = 100  # times the power of an input's own noise: a line that it excites
 _EMPTY = 0.3  # the share of frequencies without power that marks a single period of a multisine
 _NO_TRANSIENT = 1e-20  # of an output's power
@@ -76,6 +78,8 @@ def _at_lines(frequencies: np.ndarray, u: np.ndarray, y: np.ndarray, noise: np.n
 
 def _mean_period(series: np.ndarray, inputs: int, period: int) -> _Period:
     first = _settled_from(series[:, inputs:], period)
+    slopes = np.append(np.zeros(inputs), _slopes(series[first:, inputs:], period))
+    series = series - np.arange(len(series))[:, None] * slopes
     phases = np.arange(first, len(series)) % period
     counts = np.bincount(phases)
     mean = np.column_stack([np.bincount(phases, column) for column in series[first:].T]) / counts[:, None]
@@ -88,18 +92,28 @@ def _mean_period(series: np.ndarray, inputs: int, period: int) -> _Period:
 
 
 def _settled_from(y: Float[np.ndarray, "T p"], period: int) -> int:
-    """The first sample from which the outputs repeat about as well as they do at the end."""
-    changes = ((y[period:] - y[:-period]) ** 2).sum(1)
+    """The first sample from which the outputs repeat, apart from a slope, about as well as they do at the end."""
+    changes = y[period:] - y[:-period]
     blocks = np.array_split(changes, max(min(_BLOCKS, len(changes) // 8), 1))
-    powers = np.array([block.mean() for block in blocks])
+    powers = np.array([(block**2).sum(1).mean() for block in blocks])
     falling = len(powers) >= _FALLING and (np.diff(powers[-_FALLING:]) < 0).all()
     if falling and powers[-1] > _ROUNDING:
         warn(
             f"y has not settled by the end of the record, so the estimate from its periods of {period} samples holds "
             "a part of the transient. Record more periods, or fit the record with jkf.identify."
         )
-    settled = powers <= _SETTLED * powers[-2:].mean()
+    final_change = np.concatenate(blocks[-2:]).mean(0)
+    departures = np.array([((block - final_change) ** 2).sum(1).mean() for block in blocks])
+    settled = departures <= _SETTLED * departures[-2:].mean()
     return sum(map(len, blocks[: settled.argmax()]))
+
+
+def _slopes(y: Float[np.ndarray, "T p"], period: int) -> Float[np.ndarray, " p"]:
+    """Of outputs that rise or fall from one period to the next, as an integrator's does. Zero for the others."""
+    changes = y[period:] - y[:-period]
+    mean = changes.mean(0)
+    is_significant = np.abs(mean) > _BY_CHANCE * changes.std(0) / len(changes) ** 0.5
+    return np.where(is_significant, mean / period, 0)
 
 
 def _single_period(series: np.ndarray, inputs: int) -> _Period | None:
@@ -107,7 +121,9 @@ def _single_period(series: np.ndarray, inputs: int) -> _Period | None:
     transform = Transform.of(series, inputs)
     power = np.abs(transform.u) ** 2
     empty: Bool[np.ndarray, " F"] = (power <= _ROUNDING * power.max(0, initial=0)).all(1)
-    if empty.sum() < max(_EMPTY * len(empty), 3):
+    # An input that fades in and out leaves frequencies empty too, but its spectrum tails off towards them.
+    faint = (power <= _FAINT * power.max(0, initial=0)).all(1) & ~empty
+    if empty.sum() < max(_EMPTY * len(empty), 3) or faint.any():
         return None
     y = transform.y[empty]
     total = (np.abs(y) ** 2).sum(0)

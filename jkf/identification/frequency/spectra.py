@@ -8,8 +8,9 @@ from jkf.filters.times import describe_uneven_step, warn_if_index_is_uneven
 from jkf.identification.data.completion import Series
 from jkf.identification.data.records import Data
 from jkf.identification.frequency.data import FrequencyData, Source
-from jkf.identification.frequency.local import Estimate, Transform, estimate_locally, omitted_sine
+from jkf.identification.frequency.local import Estimate, Transform, omitted_sine
 from jkf.identification.frequency.periodic import estimate_from_periods
+from jkf.identification.frequency.prewhitening import estimate_prewhitened
 from jkf.likelihood.batches import as_records
 from jkf.runtime.data.arrays import Numbers
 from jkf.runtime.data.labels import Labels
@@ -20,6 +21,11 @@ from jkf.runtime.warn import warn
 _MUCH_MISSING = 0.1  # of the outputs
 _END = 0.2  # of a record: a change of input within this of either end looks like the transient from that end
 _STILL = 0.01  # of an input's range: a standard deviation that counts as no change
+_RICHER_INPUT = "Record whole periods of its sines, or use a richer input. For a step test, fit a TransferFunction."
+_RICHER_INPUTS = (
+    "Use richer inputs, or pass a Record for each input, all with whole periods of sines at the same frequencies. "
+    "Or fit this record with jkf.identify."
+)
 
 
 def spectral_estimate(y: Numbers | Sequence[Record], u: Numbers = None, t: Numbers = None) -> FrequencyData:
@@ -68,7 +74,7 @@ def estimate_response(data: Data, series: Series, interval: float) -> FrequencyD
         found = estimate_from_periods(series, inputs)
         if found is None:
             _check_changes_away_from_the_ends(data, series)
-            found = _estimate_without_periods([Transform.of(part, inputs) for part in series], interval)
+            found = _estimate_without_periods(series, inputs, interval)
     if found is None:
         raise ValueError(
             f"the record is too short for a spectral estimate: it has {data.samples} samples. Record for longer."
@@ -76,7 +82,7 @@ def estimate_response(data: Data, series: Series, interval: float) -> FrequencyD
     if not len(found.frequencies):
         raise ValueError(
             "u excites too little: at no frequency can the inputs be told from each other and from a transient. "
-            "Record whole periods of its sines, or use a richer input. For a step test, fit a TransferFunction."
+            + (_RICHER_INPUTS if inputs > 1 else _RICHER_INPUT)
         )
     u_scales, y_scales = np.split(data.scales, [inputs])
     units = y_scales[:, None] / u_scales
@@ -93,11 +99,12 @@ def estimate_response(data: Data, series: Series, interval: float) -> FrequencyD
     return response
 
 
-def _estimate_without_periods(transforms: list[Transform], interval: float) -> Estimate | None:
-    found = estimate_locally(transforms, transients=True)
+def _estimate_without_periods(series: Series, inputs: int, interval: float) -> Estimate | None:
+    transforms = [Transform.of(part, inputs) for part in series]
+    found = estimate_prewhitened(series, inputs, narrow=False)
     if found is None or omitted_sine(transforms, found, narrow=False) is None:
         return found
-    found = estimate_locally(transforms, transients=True, narrow=True)
+    found = estimate_prewhitened(series, inputs, narrow=True)
     if found is not None and len(found.frequencies) and (omitted := omitted_sine(transforms, found, narrow=True)):
         warn(
             f"u has power at the frequency {omitted / interval:.4g}, but the spectral estimate has no value there: the "
