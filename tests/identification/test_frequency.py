@@ -313,6 +313,18 @@ def test_two_inputs_with_their_own_sines_get_a_remedy_that_works():
     close(jkf.spectral_estimate(records).value, np.broadcast_to([1, 2], (3, 1, 2)))
 
 
+@pytest.mark.parametrize(("noise", "is_damped"), [(1e-2, True), (1e-8, False)])
+def test_a_pole_above_the_band_is_damped_if_the_response_allows_it(noise, is_damped):
+    frequencies = np.linspace(0.01, 0.3, 100)
+    z = np.exp(2j * np.pi * frequencies)
+    errors = noise * np.random.default_rng(10).normal(size=(100, 2)) @ [1, 1j] / 2**0.5
+    pole = -1.05 if is_damped else -0.9999  # The first lies beyond the border, and so draws a stable fit to it.
+    value = 1 / (z - 0.8) + 0.3 / (z - pole) + errors
+    fit = jkf.identify(jkf.StateSpace(2), jkf.FrequencyData(frequencies, value, np.full(100, noise), interval=1))
+    found = np.linalg.eigvals(fit.params["A"]).real.min()
+    assert found > -0.999 if is_damped else found == pytest.approx(pole, abs=1e-5)
+
+
 def ends_far_from_its_beginning(numerator, denominator):
     """A record around u = 50 and y = 300, whose mean output is not the one that belongs to its mean input."""
     t = np.arange(400.0)

@@ -41,6 +41,17 @@ class Axis(NamedTuple):
     def is_stable(self, poles: np.ndarray) -> bool:
         return bool((np.abs(poles) < 1).all() if self.discrete else (poles.real < 0).all())
 
+    def damped_above(self, poles: np.ndarray, share: float) -> np.ndarray:
+        """Each pole above the highest frequency decays at a rate of at least this share of its distance from there."""
+        highest = (np.angle(self.x) if self.discrete else self.x.imag).max()
+        frequencies = np.abs(np.angle(poles) if self.discrete else poles.imag)
+        least_decay = share * (frequencies - highest)
+        if self.discrete:
+            damped = poles / (np.abs(poles) * np.exp(least_decay)).clip(1)
+        else:
+            damped = np.minimum(poles.real, -least_decay) + 1j * poles.imag
+        return np.where(least_decay > 0, damped, poles)
+
     def spread_poles(self, count: int) -> np.ndarray:
         """Lightly damped pairs at quantiles of the frequencies, and one real pole if their number is odd."""
         frequencies = np.angle(self.x) if self.discrete else self.x.imag

@@ -42,6 +42,7 @@ _ROUND = 40  # steps, after which the basis is fixed anew
 _MOST_ROUNDS = 10
 _PATIENCE = 3  # orders without a better BIC, after which the search ends if the user gave no order
 _EXTRA_POLES = 4
+_LEAST_DECAY = 1e-3  # of a pole above the measured band, as a share of its distance from the band
 _MOST_ENTRIES = 10**6  # of the resolvents at all frequencies, beyond which the Gramians use only some frequencies
 
 
@@ -128,13 +129,31 @@ class _Search:
         for _ in range(_MOST_ROUNDS):
             if found.stop != Stop.STEP_LIMIT or steps >= max_steps:
                 break
-            system = System(*(found.point.get(name, np.zeros(self.measured.shape[1:])) for name in "ABCD"))
-            further = self._try([self._balanced(system, order)], min(_ROUND, max_steps - steps))
+            further = self._try([self._balanced(self._system_at(found), order)], min(_ROUND, max_steps - steps))
             if not further or further[0][1].at.value > found.at.value:
                 break
             refinement, found = further[0]
             steps += found.steps
-        return refinement, found._replace(steps=steps)
+        return self._without_ringing(refinement, found._replace(steps=steps))
+
+    def _system_at(self, found: Descent) -> System:
+        return System(*(found.point.get(name, np.zeros(self.measured.shape[1:])) for name in "ABCD"))
+
+    def _without_ringing(self, refinement: Refinement, found: Descent) -> tuple[Refinement, Descent]:
+        """Damp the poles above the measured band, if that costs less than BIC charges for a parameter.
+
+        The response hardly shows their damping, so they can end on the border of stability, and ring for ever.
+        """
+        system = self._system_at(found)
+        poles, vectors = np.linalg.eig(system.A)
+        damped = self.model.axis.damped_above(poles, _LEAST_DECAY)
+        if not self.model.stable or np.array_equal(damped, poles):
+            return refinement, found
+        A = ((vectors * damped) @ np.linalg.pinv(vectors)).real
+        for other, evaluated in self._try([system._replace(A=A)], steps=1):
+            if 2 * (evaluated.at.value - found.at.value) < np.log(2 * self.measured.size):
+                return other, evaluated._replace(stop=found.stop, steps=found.steps)
+        return refinement, found
 
     def _try(self, systems: Iterable[System], steps: int) -> list[tuple[Refinement, Descent]]:
         """Refine those systems that are not degenerate."""
