@@ -73,7 +73,7 @@ def _sample_before(model: Model, state: Any, first: Sample) -> Sample | None:
         return None
     if state is not None:  # It stands at the last sample's time.
         return state.with_room_for(first).before(first)
-    # The prior of a model with a history is the departure from the response to earlier inputs, which a move adds.
+    # If the model stores past inputs, its prior excludes their response. A move to the first sample adds it.
     return None if model.blank_history() is None else model.blank_sample()._replace(u=first.u, t=first.t)
 
 

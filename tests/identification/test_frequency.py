@@ -307,7 +307,7 @@ def test_an_integrator_off_its_balance_keeps_its_periodic_response():
 
 def test_two_inputs_with_their_own_sines_get_a_remedy_that_works():
     u = np.sin(2 * np.pi * np.array([[1, 3, 7], [2, 5, 9]]) * SECONDS[:, None, None]).sum(2)
-    with pytest.raises(ValueError, match="a Record for each input"):
+    with pytest.raises(ValueError, match="as many Records as there are inputs"):
         jkf.spectral_estimate(u @ [1, 2], u)
     records = [jkf.Record(gain * u[:, 0], u[:, :1] * row) for gain, row in zip([1, 2], np.eye(2), strict=True)]
     close(jkf.spectral_estimate(records).value, np.broadcast_to([1, 2], (3, 1, 2)))
@@ -323,6 +323,35 @@ def test_a_pole_above_the_band_is_damped_if_the_response_allows_it(noise, is_dam
     fit = jkf.identify(jkf.StateSpace(2), jkf.FrequencyData(frequencies, value, np.full(100, noise), interval=1))
     found = np.linalg.eigvals(fit.params["A"]).real.min()
     assert found > -0.999 if is_damped else found == pytest.approx(pole, abs=1e-5)
+
+
+@pytest.mark.parametrize("decimals", [4, 5, 6, 15])
+def test_one_period_of_a_multisine_keeps_its_lines_when_it_is_rounded(decimals):
+    lines = np.arange(1, 101) / 1024
+    waves = np.exp(2j * np.pi * (np.arange(1024)[:, None] * lines + np.random.default_rng(11).random(100))) / 7
+    true = response_at(lines)[:, 0, 0]
+    found = jkf.spectral_estimate((waves @ true).real, waves.sum(1).real.round(decimals))
+    close(found.frequencies, lines)
+    np.testing.assert_allclose(found.value[:, 0, 0], true, rtol=1e-3)
+
+
+RESONANCE = [0, 0.1, 0.05], [1, -1.6, 0.9]
+
+
+@pytest.mark.parametrize("samples", [45, 49, 50, 60])
+def test_a_short_record_shows_a_resonance_with_or_without_prewhitening(samples):
+    errors = []
+    for u, noise in np.random.default_rng(12).normal(size=(40, 2, samples)):
+        found = jkf.spectral_estimate(signal.lfilter(*RESONANCE, u) + 0.05 * noise, u)
+        errors.extend(found.value.ravel() - signal.freqz(*RESONANCE, found.frequencies, fs=1)[1])
+    assert np.sqrt(np.mean(np.abs(errors) ** 2)) < 0.15
+
+
+@pytest.mark.parametrize("samples", [24, 45])
+def test_a_short_record_beside_a_long_one_leaves_it_exact(samples):
+    inputs = signal.chirp(SECONDS, 0.1, 40, 30), U[:samples]
+    found = jkf.spectral_estimate([jkf.Record(signal.lfilter(*RESONANCE, u), u) for u in inputs])
+    np.testing.assert_allclose(found.value.ravel(), signal.freqz(*RESONANCE, found.frequencies, fs=1)[1], rtol=1e-9)
 
 
 def ends_far_from_its_beginning(numerator, denominator):

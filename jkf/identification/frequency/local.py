@@ -95,7 +95,7 @@ def power_in_windows(
     return (np.abs(y) ** 2).mean(1)
 
 
-def omitted_sine(transforms: list[Transform], estimate: Estimate, narrow: bool) -> float | None:
+def find_omitted_frequency(transforms: list[Transform], estimate: Estimate, narrow: bool) -> float | None:
     """The frequency of the strongest sine in the inputs that is far from all frequencies of the estimate, if any."""
     widths = _window_widths(transforms, True, narrow)
     assert widths is not None
@@ -105,9 +105,10 @@ def omitted_sine(transforms: list[Transform], estimate: Estimate, narrow: bool) 
     power = np.abs(tapered) ** 2
     shares = (power / power.sum(0).clip(1e-300)).max(1)
 
-    reach = longest.frequencies[0] * widths.max() / _CORRELATED
-    below, above = (np.searchsorted(estimate.frequencies, frequencies + side * reach) for side in (-1, 1))
-    is_trend = frequencies < _CORRELATED * reach
+    spacing = longest.frequencies[0] * widths.max() / _CORRELATED
+    below, above = (np.searchsorted(estimate.frequencies, frequencies + side * spacing) for side in (-1, 1))
+    # Power within one window of the frequency zero is taken as drift.
+    is_trend = frequencies < _CORRELATED * spacing
     omitted = np.where((below == above) & ~is_trend, shares, 0)
     return float(frequencies[omitted.argmax()]) if omitted.max() > _NOTABLE else None
 
@@ -116,21 +117,21 @@ def _window_widths(transforms: list[Transform], transients: bool, narrow: bool) 
     """How many neighbouring values each record gives to a window."""
     lengths = np.array([len(transform.frequencies) for transform in transforms])
     inputs = transforms[0].u.shape[1]
-    own = _TERMS * transients
-    shared = _TERMS * (inputs + 1) - 1
+    transient_terms = _TERMS * transients
+    response_terms = _TERMS * (inputs + 1) - 1
     freedom = _LEAST_FREEDOM if narrow else max(_LEAST_FREEDOM, lengths.sum() ** 0.5 / 3)
-    wanted = shared + freedom
+    wanted = response_terms + freedom
     widths = lengths
     for width in range(1, lengths.max() + 1):
         widths = lengths * width // lengths.max()
-        widths = np.where(widths > own, widths, 0)
-        if (widths - own).clip(0).sum() >= wanted:
+        widths = np.where(widths > transient_terms, widths, 0)
+        if (widths - transient_terms).clip(0).sum() >= wanted:
             return widths
-    return widths if (widths - own).clip(0).sum() >= shared + 3 else None
+    return widths if (widths - transient_terms).clip(0).sum() >= response_terms + 3 else None
 
 
 def _around(centres: Float[np.ndarray, " F"], used: list[tuple[Transform, int]]) -> tuple[np.ndarray, ...]:
-    """The fields of the transforms, with a row for each centre that holds so many values of each record."""
+    """For each centre, the `width` nearest frequencies, inputs and outputs of each record, concatenated."""
     windows = []
     for transform, width in used:
         first = (np.searchsorted(transform.frequencies, centres) - width // 2).clip(0, len(transform.u) - width)

@@ -7,7 +7,7 @@ mean are noise. With as many records as inputs, each with other phases, that det
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Complex, Float
 
 from jkf.identification.data.completion import Series
 from jkf.identification.data.periods import period_of
@@ -20,7 +20,8 @@ _SETTLED = 2.5  # times the power of the last block's changes from one period to
 _FALLING = 8  # blocks in a row, each with less than the last, which noise gives with a chance of 1 / 8!
 _BY_CHANCE = 4  # standard errors of a slope
 _ROUNDING = 1e-12  # of the strongest line's power
-_FAINT = 1e-10  # the same, for a line that nobody would put in a multisine
+_FAINT = 1e-7  # the same: the most that an empty frequency holds, in an input that was written with few digits
+_GAP = 100  # the least ratio of the weakest line's power to that of an empty frequency
 _ABOVE_NOISE = 100  # times the power of an input's own noise: a line that it excites
 _EMPTY = 0.3  # the share of frequencies without power that marks a single period of a multisine
 _NO_TRANSIENT = 1e-20  # of an output's power
@@ -109,7 +110,7 @@ def _settled_from(y: Float[np.ndarray, "T p"], period: int) -> int:
 
 
 def _slopes(y: Float[np.ndarray, "T p"], period: int) -> Float[np.ndarray, " p"]:
-    """Of outputs that rise or fall from one period to the next, as an integrator's does. Zero for the others."""
+    """Each output's drift per sample, as an integrator has it. Zero where it is not significant."""
     changes = y[period:] - y[:-period]
     mean = changes.mean(0)
     is_significant = np.abs(mean) > _BY_CHANCE * changes.std(0) / len(changes) ** 0.5
@@ -119,20 +120,26 @@ def _slopes(y: Float[np.ndarray, "T p"], period: int) -> Float[np.ndarray, " p"]
 def _single_period(series: np.ndarray, inputs: int) -> _Period | None:
     """A multisine leaves frequencies empty. In a steady state the outputs hold only noise there."""
     transform = Transform.of(series, inputs)
-    power = np.abs(transform.u) ** 2
-    empty: Bool[np.ndarray, " F"] = (power <= _ROUNDING * power.max(0, initial=0)).all(1)
-    # An input that fades in and out leaves frequencies empty too, but its spectrum tails off towards them.
-    faint = (power <= _FAINT * power.max(0, initial=0)).all(1) & ~empty
-    if empty.sum() < max(_EMPTY * len(empty), 3) or faint.any():
+    empty = _empty_frequencies(transform.u)
+    if empty.sum() < max(_EMPTY * len(empty), 3):
         return None
     y = transform.y[empty]
     total = (np.abs(y) ** 2).sum(0)
     smooth = np.abs((y[1:] * y[:-1].conj()).sum(0)) > _SMOOTH * total
     if (smooth & (total > _NO_TRANSIENT * len(series))).any():
         return None
-    noise = _smoothed(np.abs(y) ** 2, _FREEDOM)
+    noise = _smoothed(np.abs(np.hstack([transform.u[empty], y])) ** 2, _FREEDOM)
     rows = [np.interp(transform.frequencies, transform.frequencies[empty], column) for column in noise.T]
-    return _Period(transform, np.hstack([0 * power, np.transpose(rows)]), 1.0)
+    return _Period(transform, np.transpose(rows), 1.0)
+
+
+def _empty_frequencies(u: Complex[np.ndarray, "F m"]) -> Bool[np.ndarray, " F"]:
+    """Those with far less power than every line. The spectrum of an input that fades in and out has no such gap."""
+    power = np.abs(u) ** 2
+    shares = (power / power.max(0, initial=1e-300)).max(1).clip(_ROUNDING)
+    rising = np.sort(shares)
+    below_gaps = rising[:-1][(rising[1:] > _GAP * rising[:-1]) & (rising[:-1] < _FAINT)]
+    return shares <= (below_gaps[0] if len(below_gaps) else 0)
 
 
 def _smoothed(power: Float[np.ndarray, "F c"], width: float) -> Float[np.ndarray, "F c"]:

@@ -8,7 +8,7 @@ from jkf.filters.times import describe_uneven_step, warn_if_index_is_uneven
 from jkf.identification.data.completion import Series
 from jkf.identification.data.records import Data
 from jkf.identification.frequency.data import FrequencyData, Source
-from jkf.identification.frequency.local import Estimate, Transform, omitted_sine
+from jkf.identification.frequency.local import Estimate, Transform, find_omitted_frequency
 from jkf.identification.frequency.periodic import estimate_from_periods
 from jkf.identification.frequency.prewhitening import estimate_prewhitened
 from jkf.likelihood.batches import as_records
@@ -23,8 +23,8 @@ _END = 0.2  # of a record: a change of input within this of either end looks lik
 _STILL = 0.01  # of an input's range: a standard deviation that counts as no change
 _RICHER_INPUT = "Record whole periods of its sines, or use a richer input. For a step test, fit a TransferFunction."
 _RICHER_INPUTS = (
-    "Use richer inputs, or pass a Record for each input, all with whole periods of sines at the same frequencies. "
-    "Or fit this record with jkf.identify."
+    "Use richer inputs, or pass as many Records as there are inputs, with whole periods of sines at the same "
+    "frequencies and with different phases. Or fit this record with jkf.identify."
 )
 
 
@@ -102,13 +102,17 @@ def estimate_response(data: Data, series: Series, interval: float) -> FrequencyD
 def _estimate_without_periods(series: Series, inputs: int, interval: float) -> Estimate | None:
     transforms = [Transform.of(part, inputs) for part in series]
     found = estimate_prewhitened(series, inputs, narrow=False)
-    if found is None or omitted_sine(transforms, found, narrow=False) is None:
+    if found is None or find_omitted_frequency(transforms, found, narrow=False) is None:
         return found
     found = estimate_prewhitened(series, inputs, narrow=True)
-    if found is not None and len(found.frequencies) and (omitted := omitted_sine(transforms, found, narrow=True)):
+    if (
+        found is not None
+        and len(found.frequencies)
+        and (omitted := find_omitted_frequency(transforms, found, narrow=True))
+    ):
         warn(
             f"u has power at the frequency {omitted / interval:.4g}, but the spectral estimate has no value there: the "
-            "inputs cannot be told from each other, or from a sine close by. Record whole periods, or for longer."
+            "inputs cannot be told from each other, or from a sine close by. Record whole periods, or a longer time."
         )
     return found
 
