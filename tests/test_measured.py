@@ -10,7 +10,7 @@ from experiments.identification import FURNACE, steam_generator
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 pytestmark = [
-    pytest.mark.ci,
+    pytest.mark.slow,
     pytest.mark.skipif(not DATA.is_dir(), reason="the measured records are not part of the project"),
 ]
 
@@ -84,7 +84,6 @@ def test_the_hair_dryer_takes_five_parameters():
     assert (fit.free_parameters - 1, percent >= 85) == (5, True)  # The sixth is the variance of the noise.
 
 
-@pytest.mark.slow
 def test_the_mirror_from_its_frequency_response_does_as_well_as_its_authors():
     with pytest.warns(UserWarning, match="misses the response"):
         assert plants.mirror(DATA)["error"] < 8.38
