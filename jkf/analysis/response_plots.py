@@ -289,7 +289,7 @@ def _set_title(ax: Any, labels: Labels, unnamed: str, i: int, j: int) -> None:
 
 def _has_time_unit(system: Transfer, labels: Labels) -> bool:
     """Whether the model's responses are in a unit of time. Otherwise they count samples."""
-    return labels.interval is not None or (system.continuous and (labels.timed or not labels.identified))
+    return labels.interval is not None or (system.continuous and not labels.counts_samples)
 
 
 def _continuous_poles(system: Transfer, interval: float) -> np.ndarray:

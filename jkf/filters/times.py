@@ -96,27 +96,30 @@ def _check_even_times(filter: Filter, t: Float[np.ndarray, " T"]) -> None:
             "absent samples, use a continuous-time model, or leave t out."
         )
     interval = (attached(filter.find_model()) or Labels()).interval
-    if interval and abs((usual := np.median(np.diff(t))) - interval) > _JITTER * interval:
-        warn(
-            f"t advances by {usual:.6g}, but this discrete model was made for samples {interval:.6g} apart. "
-            "Resample the record, or convert the model with jkf.to_continuous. If only the unit differs, leave t out."
+    if interval:
+        _check_interval(
+            t,
+            interval,
+            f"this discrete model was made for samples {interval:.6g} apart. Resample the record, or convert the model "
+            "with jkf.to_continuous. If only the unit differs, leave t out.",
         )
 
 
 def _check_unit_of_time(model: Model | None, t: Float[np.ndarray, " T"]) -> None:
     """Warn if a model in continuous time was identified without times, and these do not count samples."""
-    labels = attached(model) or Labels()
-    counts_samples = labels.identified and not labels.timed and labels.interval is None
-    if (
-        model is not None
-        and model.continuous
-        and counts_samples
-        and abs((usual := np.median(np.diff(t))) - 1) > _JITTER
-    ):
-        warn(
-            f"t advances by {usual:.6g}, but this model was identified without t, so its unit of time is one sample. "
-            "Leave t out, or identify the model with t."
+    if model is not None and model.continuous and (attached(model) or Labels()).counts_samples:
+        _check_interval(
+            t,
+            1.0,
+            "this model was identified without t, so its unit of time is one sample. Leave t out, or identify the "
+            "model with t.",
         )
+
+
+def _check_interval(t: Float[np.ndarray, " T"], expected: float, explanation: str) -> None:
+    usual = np.median(np.diff(t))
+    if abs(usual - expected) > _JITTER * expected:
+        warn(f"t advances by {usual:.6g}, but {explanation}")
 
 
 def describe_uneven_step(name: str, times: Any, unit: str = "") -> str | None:

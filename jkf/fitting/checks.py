@@ -167,11 +167,10 @@ def check_whiteness(model: Any, record: Record, identified: bool) -> tuple[str, 
         return ()
     V = np.diagonal(estimates.innovation_cov, axis1=1, axis2=2)
     standardised = np.asarray(estimates.innovation) / np.sqrt(np.where(np.isinf(V) | (V <= 0), np.nan, V))
+    exact = map(_is_exact, np.asarray(estimates.innovation).T, np.asarray(record.y).T)
     found = [
-        (0.0, 0) if _is_exact(innovations, y) else _significant_correlation(z[np.isfinite(z)])
-        for z, innovations, y in zip(
-            standardised.T, np.asarray(estimates.innovation).T, np.asarray(record.y).T, strict=True
-        )
+        (0.0, 0) if is_exact else _significant_correlation(z[np.isfinite(z)])
+        for z, is_exact in zip(standardised.T, exact, strict=True)
     ]
     output = max(range(len(found)), key=lambda j: abs(found[j][0]))
     correlation, lag = found[output]

@@ -31,8 +31,10 @@ def _slips(u: Float[np.ndarray, "T m"], period: int) -> bool:
     """Whether the true period is not quite whole. Each period then resembles the next, but the phase slips."""
     whole_periods = u[: len(u) // period * period].reshape(-1, period, u.shape[1])
     scatter = whole_periods.var(0).sum() / (period * u.var(0).sum())
-    if not _NEGLIGIBLE < scatter < 2 * _MEASURED:
-        return scatter > _NEGLIGIBLE
+    if scatter <= _NEGLIGIBLE:
+        return False
+    if scatter >= 2 * _MEASURED:
+        return True
     # Unlike noise, a slip changes the inputs in proportion to their slope.
     changes = (u[period:] - u[:-period])[1:-1].ravel()
     sums = u[period:] + u[:-period]

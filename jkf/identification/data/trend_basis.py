@@ -32,9 +32,8 @@ class TrendBasis(NamedTuple):
         most = min(_MOST_BENDS, min(map(len, inputs)) // _SAMPLES_PER_BEND) if nuisance.drift else 0
         for bends in range(most, 0, -1):
             bent = trends._replace(bends=bends)
-            if np.all(
-                sum(((bent.columns(np.arange(len(u))).T @ u) ** 2).sum(0) for u in centred) < _SLOW_SHARE * total
-            ):
+            explained = sum(((bent.columns(np.arange(len(u))).T @ u) ** 2).sum(0) for u in centred)
+            if np.all(explained < _SLOW_SHARE * total):
                 return bent
         return trends
 

@@ -18,7 +18,7 @@ References: Pintelon and Schoukens (2012); McKelvey and Guérin (2012).
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 
 _TERMS = 3  # of each polynomial
 _LEAST_FREEDOM = 12  # complex values that a regression leaves for the variance of the noise
@@ -30,6 +30,10 @@ _NOTABLE = 1e-4  # of an input's power, at one frequency
 _ITERATIONS = 8
 _BY_CHANCE = 10  # of log-likelihood, beyond what a pole gains by taking up the noise at a single frequency
 _AT_ONCE = 2**22  # entries of the regressors, which bounds the memory
+
+
+Widths = Int[np.ndarray, " records"]
+"""How many neighbouring values each record gives to a window."""
 
 
 class Transform(NamedTuple):
@@ -55,16 +59,10 @@ class Estimate(NamedTuple):
     power: Float[np.ndarray, "F p"]  # all that the outputs have
 
 
-def estimate_locally(transforms: list[Transform], transients: bool, narrow: bool = False) -> Estimate | None:
-    """At the frequencies that the inputs excite. None if the records are too short.
-
-    A long record affords wide windows, which average more noise away. `narrow` ones separate closer sines.
-    """
+def estimate_locally(transforms: list[Transform], widths: Widths, transients: bool) -> Estimate:
+    """At the frequencies that the inputs excite."""
     inputs = transforms[0].u.shape[1]
     lengths = np.array([len(transform.frequencies) for transform in transforms])
-    widths = _window_widths(transforms, transients, narrow)
-    if widths is None:
-        return None
     longest = lengths.argmax()
     count = int(lengths[longest] * _CORRELATED / widths[longest]) + 1
     centres = transforms[longest].frequencies[np.linspace(0, lengths[longest] - 1, count).round().astype(int)]
@@ -86,19 +84,15 @@ def estimate_locally(transforms: list[Transform], transients: bool, narrow: bool
 
 
 def power_in_windows(
-    transforms: list[Transform], centres: Float[np.ndarray, " F"], narrow: bool
+    transforms: list[Transform], widths: Widths, centres: Float[np.ndarray, " F"]
 ) -> Float[np.ndarray, "F p"]:
-    """The mean power of `y` in the windows that `estimate_locally` takes for records with transients."""
-    widths = _window_widths(transforms, True, narrow)
-    assert widths is not None
+    """The mean power of `y` in the window around each centre."""
     _, _, y = _around(centres, list(zip(transforms, widths, strict=True)))
     return (np.abs(y) ** 2).mean(1)
 
 
-def find_omitted_frequency(transforms: list[Transform], estimate: Estimate, narrow: bool) -> float | None:
+def find_omitted_frequency(transforms: list[Transform], widths: Widths, estimate: Estimate) -> float | None:
     """The frequency of the strongest sine in the inputs that is far from all frequencies of the estimate, if any."""
-    widths = _window_widths(transforms, True, narrow)
-    assert widths is not None
     longest = max(transforms, key=lambda transform: len(transform.u))
     frequencies = longest.frequencies[1:-1]
     tapered = longest.u[1:-1] - (longest.u[:-2] + longest.u[2:]) / 2  # Hann's taper, which confines the leakage
@@ -113,8 +107,11 @@ def find_omitted_frequency(transforms: list[Transform], estimate: Estimate, narr
     return float(frequencies[omitted.argmax()]) if omitted.max() > _NOTABLE else None
 
 
-def _window_widths(transforms: list[Transform], transients: bool, narrow: bool) -> np.ndarray | None:
-    """How many neighbouring values each record gives to a window."""
+def window_widths(transforms: list[Transform], transients: bool, narrow: bool = False) -> Widths | None:
+    """None if the records are too short.
+
+    A long record affords wide windows, which average more noise away. `narrow` ones separate closer sines.
+    """
     lengths = np.array([len(transform.frequencies) for transform in transforms])
     inputs = transforms[0].u.shape[1]
     transient_terms = _TERMS * transients

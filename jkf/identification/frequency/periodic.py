@@ -11,7 +11,7 @@ from jaxtyping import Bool, Complex, Float
 
 from jkf.identification.data.completion import Series
 from jkf.identification.data.periods import period_of
-from jkf.identification.frequency.local import Estimate, Transform, estimate_locally
+from jkf.identification.frequency.local import Estimate, Transform, estimate_locally, window_widths
 from jkf.runtime.warn import warn
 
 _FREEDOM = 20  # complex values, over which a variance is averaged
@@ -61,7 +61,9 @@ def estimate_from_periods(series: Series, inputs: int) -> Estimate | None:
     above_floor = u / floor[..., None] ** 0.5
     full_rank = np.linalg.eigvalsh(above_floor @ above_floor.conj().mT)[:, 0] > 1
     if 2 * full_rank.sum() <= lines.sum():  # Most lines would be lost, so neighbouring lines have to help.
-        return estimate_locally([Transform(*(part[lines] for part in each)) for each in transforms], transients=False)
+        at_lines = [Transform(*(part[lines] for part in each)) for each in transforms]
+        widths = window_widths(at_lines, transients=False)
+        return None if widths is None else estimate_locally(at_lines, widths, transients=False)
     return _at_lines(transforms[0].frequencies[full_rank], u[full_rank], y[full_rank], noise[full_rank, inputs:])
 
 

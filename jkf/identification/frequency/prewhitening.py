@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jkf.identification.data.completion import Series, windows
-from jkf.identification.frequency.local import Estimate, Transform, estimate_locally, power_in_windows
+from jkf.identification.frequency.local import Estimate, Transform, Widths, estimate_locally, power_in_windows
 from jkf.identification.regression import qr_factor, solve_scaled, stride_for
 
 _MOST_LAGS = 40
@@ -35,7 +35,7 @@ class _ARX(NamedTuple):
     constant: float
 
     @classmethod
-    def fitted(cls, series: Series) -> "_ARX":
+    def fit(cls, series: Series) -> "_ARX":
         """By least squares, with the number of lags that BIC chooses. The output is the last column of each record."""
         columns = series[0].shape[1]
         most_lags = _most_lags(series)
@@ -73,32 +73,33 @@ def _evaluate_polynomial(
     return np.polynomial.polynomial.polyval(np.exp(-2j * np.pi * frequencies), polynomial).T
 
 
-def estimate_prewhitened(series: Series, inputs: int, narrow: bool) -> Estimate | None:
-    """The frequency response, from the ARX residuals. None if the records are too short."""
-    outputs = range(inputs, series[0].shape[1])
-    models = [_ARX.fitted([part[:, [*range(inputs), i]] for part in series]) for i in outputs]
+class Prewhitened:
+    """The ARX models of some records, and the transforms of their residuals."""
 
-    def with_residuals(part: np.ndarray) -> Transform:
-        u = part[:, :inputs]
-        residuals = [model.residuals(u, part[:, i]) for model, i in zip(models, outputs, strict=True)]
-        return Transform.of(np.column_stack([u, *residuals]), inputs)
+    def __init__(self, series: Series, inputs: int):
+        outputs = range(inputs, series[0].shape[1])
+        self.models = [_ARX.fit([part[:, [*range(inputs), i]] for part in series]) for i in outputs]
+        self.residuals = []
+        for part in series:
+            u = part[:, :inputs]
+            residuals = [model.residuals(u, part[:, i]) for model, i in zip(self.models, outputs, strict=True)]
+            self.residuals.append(Transform.of(np.column_stack([u, *residuals]), inputs))
 
-    def denominators(frequencies: np.ndarray) -> Complex[np.ndarray, "F p"]:
-        return np.column_stack([_evaluate_polynomial(frequencies, model.A) for model in models])
+    def _denominators(self, frequencies: Float[np.ndarray, " F"]) -> Complex[np.ndarray, "F p"]:
+        return np.column_stack([_evaluate_polynomial(frequencies, model.A) for model in self.models])
 
-    found = estimate_locally([with_residuals(part) for part in series], transients=True, narrow=narrow)
-    if found is None:
-        return None
-    frequencies = found.frequencies
-    A = denominators(frequencies)[..., None]
-    B = np.stack([_evaluate_polynomial(frequencies, model.B) for model in models], 1)
-    transforms = [Transform.of(part, inputs) for part in series]
-    # The residuals' noise is the output's noise times |A|², on average over a window.
-    denominator_spectra = [transform._replace(y=denominators(transform.frequencies)) for transform in transforms]
-    return Estimate(
-        frequencies,
-        value=(B + found.value) / A,
-        variance=found.variance / np.abs(A) ** 2,
-        noise=found.noise / power_in_windows(denominator_spectra, frequencies, narrow),
-        power=power_in_windows(transforms, frequencies, narrow),
-    )
+    def estimate(self, transforms: list[Transform], widths: Widths) -> Estimate:
+        """The frequency response. `transforms` are those of the records themselves."""
+        found = estimate_locally(self.residuals, widths, transients=True)
+        frequencies = found.frequencies
+        A = self._denominators(frequencies)[..., None]
+        B = np.stack([_evaluate_polynomial(frequencies, model.B) for model in self.models], 1)
+        # The residuals' noise is the output's noise times |A|², on average over a window.
+        denominator_spectra = [each._replace(y=self._denominators(each.frequencies)) for each in transforms]
+        return Estimate(
+            frequencies,
+            value=(B + found.value) / A,
+            variance=found.variance / np.abs(A) ** 2,
+            noise=found.noise / power_in_windows(denominator_spectra, widths, frequencies),
+            power=power_in_windows(transforms, widths, frequencies),
+        )

@@ -8,9 +8,9 @@ from jkf.filters.times import describe_uneven_step, warn_if_index_is_uneven
 from jkf.identification.data.completion import Series
 from jkf.identification.data.records import Data
 from jkf.identification.frequency.data import FrequencyData, Source
-from jkf.identification.frequency.local import Estimate, Transform, find_omitted_frequency
+from jkf.identification.frequency.local import Estimate, Transform, find_omitted_frequency, window_widths
 from jkf.identification.frequency.periodic import estimate_from_periods
-from jkf.identification.frequency.prewhitening import estimate_prewhitened
+from jkf.identification.frequency.prewhitening import Prewhitened
 from jkf.likelihood.batches import as_records
 from jkf.runtime.data.arrays import Numbers
 from jkf.runtime.data.labels import Labels
@@ -100,16 +100,19 @@ def estimate_response(data: Data, series: Series, interval: float) -> FrequencyD
 
 
 def _estimate_without_periods(series: Series, inputs: int, interval: float) -> Estimate | None:
+    """With wide windows, or with narrow ones if the wide ones leave out a sine. None if the records are too short."""
     transforms = [Transform.of(part, inputs) for part in series]
-    found = estimate_prewhitened(series, inputs, narrow=False)
-    if found is None or find_omitted_frequency(transforms, found, narrow=False) is None:
-        return found
-    found = estimate_prewhitened(series, inputs, narrow=True)
-    if (
-        found is not None
-        and len(found.frequencies)
-        and (omitted := find_omitted_frequency(transforms, found, narrow=True))
-    ):
+    wide = window_widths(transforms, transients=True)
+    narrow = window_widths(transforms, transients=True, narrow=True)
+    if wide is None or narrow is None:
+        return None
+    prewhitened = Prewhitened(series, inputs)
+    for widths in (wide, narrow):
+        found = prewhitened.estimate(transforms, widths)
+        omitted = find_omitted_frequency(transforms, widths, found)
+        if omitted is None:
+            return found
+    if omitted is not None and len(found.frequencies):
         warn(
             f"u has power at the frequency {omitted / interval:.4g}, but the spectral estimate has no value there: the "
             "inputs cannot be told from each other, or from a sine close by. Record whole periods, or a longer time."

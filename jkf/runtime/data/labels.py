@@ -32,6 +32,11 @@ class Labels(NamedTuple):
     identified: bool = False  # whether a fit or its model came from `identify`
     last: tuple[Any] | None = None  # the last labels of the rows, which a forecast continues
 
+    @property
+    def counts_samples(self) -> bool:
+        """Whether a model was identified without times, so that its unit of time is one sample."""
+        return self.identified and not self.timed and self.interval is None
+
 
 def labels_of(y: Any, u: Any, t: Any) -> Labels:
     """The labels of a record. Its index is that of the first pandas object among its parts."""
