@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 _MEASURED = 1e-3  # of the inputs' energy: their change from one period to the next, if they were measured with noise
 _NEGLIGIBLE = 1e-10  # of the inputs' energy: their scatter over all periods
-_SLIPPING = 0.5  # the correlation of the inputs' change with their slope
+_SLIPPING = 0.5  # the correlation of the inputs' change with their derivative
 
 
 def mismatches(u: Float[np.ndarray, "T m"], longest: int) -> Float[np.ndarray, " longest"]:
@@ -35,8 +35,8 @@ def _slips(u: Float[np.ndarray, "T m"], period: int) -> bool:
         return False
     if scatter >= 2 * _MEASURED:
         return True
-    # Unlike noise, a slip changes the inputs in proportion to their slope.
+    # Unlike noise, a slip changes the inputs in proportion to their derivative.
     changes = (u[period:] - u[:-period])[1:-1].ravel()
     sums = u[period:] + u[:-period]
-    slopes = (sums[2:] - sums[:-2]).ravel()
-    return abs(changes @ slopes) > _SLIPPING * np.linalg.norm(changes) * np.linalg.norm(slopes)
+    derivatives = (sums[2:] - sums[:-2]).ravel()
+    return abs(changes @ derivatives) > _SLIPPING * np.linalg.norm(changes) * np.linalg.norm(derivatives)

@@ -41,10 +41,14 @@ class Axis(NamedTuple):
     def is_stable(self, poles: np.ndarray) -> bool:
         return bool((np.abs(poles) < 1).all() if self.discrete else (poles.real < 0).all())
 
+    def _frequencies_of(self, points: np.ndarray) -> np.ndarray:
+        """In radians: per sample if the axis is discrete, and else per unit of time."""
+        return np.angle(points) if self.discrete else points.imag
+
     def damped_above(self, poles: np.ndarray, share: float) -> np.ndarray:
         """Each pole above the highest frequency decays at a rate of at least this share of its distance from there."""
-        highest = (np.angle(self.x) if self.discrete else self.x.imag).max()
-        frequencies = np.abs(np.angle(poles) if self.discrete else poles.imag)
+        highest = self._frequencies_of(self.x).max()
+        frequencies = np.abs(self._frequencies_of(poles))
         least_decay = share * (frequencies - highest)
         if self.discrete:
             damped = poles / (np.abs(poles) * np.exp(least_decay)).clip(1)
@@ -54,7 +58,7 @@ class Axis(NamedTuple):
 
     def spread_poles(self, count: int) -> np.ndarray:
         """Lightly damped pairs at quantiles of the frequencies, and one real pole if their number is odd."""
-        frequencies = np.angle(self.x) if self.discrete else self.x.imag
+        frequencies = self._frequencies_of(self.x)
         frequencies = frequencies[frequencies > 0]
         pairs = np.quantile(frequencies, (np.arange(count // 2) + 0.5) / max(count // 2, 1)) * (1j - _FIRST_DAMPING)
         poles = np.concatenate([pairs, pairs.conj(), [-np.median(frequencies)] * (count % 2)])
