@@ -79,10 +79,16 @@ from .models.conversion import to_continuous as to_continuous
 from .models.differential import ContinuousNonlinearModel as ContinuousNonlinearModel
 from .models.initial import Diffuse as Diffuse
 from .models.linear import LinearModel as LinearModel
+from .models.manifolds.base import Manifold as Manifold
+from .models.manifolds.product import Product as Product
+from .models.manifolds.rotations import SO3 as SO3
+from .models.manifolds.rotations import Circle as Circle
 from .models.nonlinear import NonlinearModel as NonlinearModel
 from .models.regression import RegressionModel as RegressionModel
 from .models.residuals import AngleResidual as AngleResidual
+from .models.sensors import Sensor as Sensor
 from .models.solvers import Diffrax as Diffrax
+from .models.solvers import Midpoint as Midpoint
 from .models.solvers import RungeKutta as RungeKutta
 from .models.solvers import StepSizeWarning as StepSizeWarning
 from .models.structural import structural_model as structural_model
@@ -93,6 +99,7 @@ from .recursive.joint import JointEKF as JointEKF
 from .recursive.mekf import MEKF as MEKF
 from .recursive.rels import RELS as RELS
 from .recursive.rls import RLS as RLS
+from .runtime.data.merging import merge as merge
 from .runtime.data.record import Record as Record
 from .runtime.warn import NonFiniteWarning as NonFiniteWarning
 

@@ -11,11 +11,13 @@ from jaxtyping import Array, Float, Int
 
 from jkf.core.algebra import diagonal, dot, inverse, reciprocal, root, semidefinite_ldl, substitute
 from jkf.core.tolerances import CANCELLED
+from jkf.filters.estimates import StateEstimates
 from jkf.filters.result import Result
 from jkf.filters.smoothing.smoother import Smoothed
 from jkf.models.residuals import StateResidual
 from jkf.runtime.data.arrays import Numbers, check_level, on_device, real, shape_error
 from jkf.runtime.data.record import capacity
+from jkf.runtime.jit.modules import Packed
 from jkf.runtime.jit.tracing import is_traced, namespace
 
 
@@ -55,7 +57,8 @@ def nees(result: Any, x: Numbers) -> Consistency:
     """Compute the normalised estimation error squared, eᵀ P⁺ e, with the rank of P as its degrees of freedom.
 
     Args:
-        result: that of a filter or smoother, or several stacked. The errors follow the model's `state_residual`.
+        result: that of a filter or smoother, or several stacked. The errors follow the model's manifold or
+            `state_residual`.
         x: the true states, shaped like `result.mean`.
 
     Returns:
@@ -70,11 +73,16 @@ def nees(result: Any, x: Numbers) -> Consistency:
     if x.shape != result.mean.shape:
         raise shape_error("x", x.shape, result.mean.shape, "give the true state for each estimate")
     residual = result._state_residual if isinstance(result, Result | Smoothed) else None
-    if residual is None:
+    manifold = result._find_manifold() if isinstance(result, StateEstimates) else None
+    if manifold is not None:
+        if not is_traced(x):
+            manifold.check_states("x", x)
+        errors = _call_padded(functools.partial(_manifold_errors, result._manifold), x, result.mean)
+    elif residual is None:
         errors = x - namespace(x, result.mean).asarray(result.mean)
     else:
         errors = _call_padded(functools.partial(_state_errors, residual), x, result.mean)
-    return _consistency(errors, result.cov, np.ones(x.shape, bool), result.first_bad_step)
+    return _consistency(errors, result.cov, np.ones(errors.shape, bool), result.first_bad_step)
 
 
 def nis(result: Any) -> Consistency:
@@ -133,6 +141,14 @@ def _state_errors(residual: StateResidual, x: Float[Array, "*runs T n"], mean: F
     for _ in x.shape[:-2]:
         errors = jax.vmap(errors)
     return errors(residual, x, mean)
+
+
+@jax.jit
+def _manifold_errors(manifold: Packed, x: Float[Array, "*runs T size"], mean: Float[Array, "*runs T size"]) -> Array:
+    errors = jax.vmap(lambda manifold, x, mean: manifold.unpack().minus(x, mean), (None, 0, 0))
+    for _ in x.shape[:-2]:
+        errors = jax.vmap(errors)
+    return errors(manifold, x, mean)
 
 
 def _mask(error: Array, cov: Array, present: Array) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:

@@ -134,7 +134,7 @@ def _outputs(filter: GaussianFilter, record: Record, shift: Array, unknown: Arra
         if ready.model.continuous:
             sensitivity = dot(transition.matrix, sensitivity)
         sensitivity = jnp.where(entering, unknown, sensitivity)
-        jacobian = dot(correction.measurement.matrix, sensitivity)
+        jacobian = dot(correction.linearisation().matrix, sensitivity)
         sensitivity -= dot(correction.update.gain, jacobian)
         if not ready.model.continuous:
             sensitivity = dot(transition.matrix, sensitivity)

@@ -8,6 +8,7 @@ import numpy as np
 from jkf.analysis.diagnostics import Diagnostics, sampling_interval
 from jkf.analysis.responses import normal_quantile
 from jkf.analysis.summaries import summarize
+from jkf.filters.estimates import StateEstimates
 from jkf.filters.result import Result
 from jkf.runtime.data.arrays import Numbers, check_level, real, shape_error
 
@@ -65,16 +66,19 @@ def plot_estimates(
     mean = np.asarray(result.theta if has_parameters else result.mean)
     cov = np.asarray(result.theta_cov if has_parameters else result.cov)
     symbol = "θ" if has_parameters else "x"
+    has_states = isinstance(result, StateEstimates) and not has_parameters
+    names = result._name_states() if names is None and has_states else names
     names = [f"{symbol}[{i}]" for i in range(mean.shape[-1])] if names is None else list(names)
     if mean.ndim != 2 or len(names) != mean.shape[1]:
         raise shape_error("the result's mean", mean.shape, f"(T, {len(names)})", "plot one run, with one name a state")
+    variances = result._state_variances(mean, cov) if has_states else np.diagonal(cov, axis1=1, axis2=2)
     ax = _axes_or_new(ax)
     for i, name in enumerate(names):
-        plot_band(mean[:, i], cov[:, i, i], t, level=level, label=name, ax=ax)
+        plot_band(mean[:, i], variances[:, i], t, level=level, label=name, ax=ax)
     _draw_truth_and_legend(ax, t, truth, mean.shape)
 
     # The limits follow the median band, since that of a vague prior would flatten everything after it.
-    margin = 3 * np.nanmedian(np.sqrt(np.abs(np.diagonal(cov, axis1=1, axis2=2))), axis=0)
+    margin = 3 * np.nanmedian(np.sqrt(np.abs(variances)), axis=0)
     lines = [np.asarray(line.get_ydata(), float) for line in ax.lines]
     shown = np.concatenate([*lines, *(mean - margin), *(mean + margin)])
     shown = shown[np.isfinite(shown)]

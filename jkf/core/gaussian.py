@@ -20,9 +20,12 @@ from jkf.core.algebra import (
     root,
     symmetric,
 )
-from jkf.runtime.data.arrays import Numbers, covariance, float_type, vector
-from jkf.runtime.jit.modules import Module
+from jkf.runtime.data.arrays import Numbers, covariance, finite, float_type, shape_error, vector
+from jkf.runtime.data.labels import attach, attached
+from jkf.runtime.jit.modules import Module, replaced
 from jkf.runtime.jit.promotion import standard_promotion
+
+_ONE_NUMBER = "one number"  # a note on a Gaussian whose covariance therefore suits any number of errors
 
 
 class Gaussian(Module):
@@ -30,15 +33,33 @@ class Gaussian(Module):
 
     Args:
         mean: a vector, or a number for one state.
-        cov: a matrix, its diagonal, or one number (times the identity). It may be singular.
+        cov: a matrix, its diagonal, or one number (times the identity). It may be singular. For a state on a
+            manifold it is over the errors, which may be fewer than the entries of `mean`.
     """
 
     mean: Float[Array, " n"]
-    cov: Float[Array, "n n"]
+    cov: Float[Array, "dim dim"]
 
     def __init__(self, mean: Numbers, cov: Numbers):
         self.mean = vector("mean", mean, None, "state")
-        self.cov = covariance("cov", cov, len(self.mean), varying=False, dense=True)
+        given = finite("cov", cov)
+        side = min(given.shape[-1], len(self.mean)) if given.ndim else len(self.mean)
+        self.cov = covariance("cov", given, side or len(self.mean), varying=False, dense=True)
+        if not given.ndim:
+            attach(self, _ONE_NUMBER)
+
+
+def over_errors(name: str, prior: Gaussian, dim: int | None = None) -> Gaussian:
+    """The prior, if its covariance is over so many errors. By default there is one for each entry of the mean."""
+    wanted = len(prior.mean) if dim is None else dim
+    if len(prior.cov) == wanted:
+        return prior
+    if attached(prior) == _ONE_NUMBER:
+        return replaced(prior, cov=prior.cov[:wanted, :wanted])
+    remedy = "it is over the manifold's `dim` errors, and not over the stored numbers"
+    if dim is None:
+        remedy = f"its mean has {wanted} entries. Only on a manifold may the errors be fewer"
+    raise shape_error(f"{name}'s cov", prior.cov.shape, (wanted, wanted), remedy)
 
 
 class Evidence(NamedTuple):
@@ -91,6 +112,16 @@ class Belief(NamedTuple):
         return diagonal(cov) if len(cov) <= SMALL else jnp.diagonal(cov)
 
     @property
+    def dim(self) -> int:
+        """The number of errors. On a manifold, the mean may have more entries."""
+        return len(self.spread.L if isinstance(self.spread, Factor) else self.spread)
+
+    @property
+    def errors(self) -> "Belief":
+        """The belief about the error around the mean."""
+        return self._replace(mean=jnp.zeros(self.dim))
+
+    @property
     def is_diffuse(self) -> Bool[Array, ""]:
         return jnp.zeros((), bool) if self.diffuse is None else (self.diffuse != 0).any()
 
@@ -120,6 +151,8 @@ def as_belief(prior: Gaussian | Belief) -> Belief:
 class Affine(NamedTuple):
     """The map `x ↦ mean + matrix (x − x̂) + noise` around a point x̂: one transition or one measurement.
 
+    For a state on a manifold, `matrix` and `noise` are over its errors.
+
     Args:
         mean: the value at x̂.
         matrix: the Jacobian there.
@@ -139,9 +172,12 @@ class Affine(NamedTuple):
 
     def draw(self, normal: Float[Array, " p"]) -> Float[Array, " p"]:
         """A random image of x̂, made from standard normal numbers."""
+        return self.mean + self.draw_noise(normal)
+
+    def draw_noise(self, normal: Float[Array, " p"]) -> Float[Array, " p"]:
         if self.noise.ndim == 1:
-            return self.mean + root(jnp.maximum(self.noise, 0)) * normal
-        return self.mean + dot(cholesky(self.noise), normal)
+            return root(jnp.maximum(self.noise, 0)) * normal
+        return dot(cholesky(self.noise), normal)
 
 
 def propagate(belief: Belief, affine: Affine) -> Belief:

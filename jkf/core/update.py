@@ -16,9 +16,22 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jkf.core.algebra import SMALL, Factor, as_matrix, compress, dot, outer, reciprocal, sweep, symmetric, zeroed
+from jkf.core.algebra import (
+    SMALL,
+    Factor,
+    as_matrix,
+    compress,
+    dot,
+    ldl,
+    outer,
+    reciprocal,
+    substitute,
+    sweep,
+    symmetric,
+    zeroed,
+)
 from jkf.core.channels import Channel, certain_below, independent, masked
 from jkf.core.diffuse import Equations, Exposure, folded
 from jkf.core.gaussian import Affine, Belief
@@ -46,6 +59,16 @@ def log_density(
 ) -> Float[Array, "..."]:
     """The log of a Gaussian density, from `zᵀ V⁻¹ z`, `log det V` and the number of channels."""
     return -(size * math.log(2 * math.pi) + log_det + distance) / 2
+
+
+def density_terms(
+    z: Float[Array, " p"], V: Float[Array, "p p"], present: Bool[Array, " p"]
+) -> tuple[Float[Array, ""], Float[Array, ""], Int[Array, ""]]:
+    """The arguments of `log_density` for the channels that are `present`. One without variance does not count."""
+    L, d = ldl(jnp.where(present[:, None] & present, V, 0))
+    independent_errors = substitute(L, jnp.where(present, z, 0)[:, None])[:, 0]
+    counted = d != 0
+    return dot(independent_errors**2, reciprocal(d, counted)), jnp.log(jnp.where(counted, d, 1)).sum(), counted.sum()
 
 
 @jax.jit

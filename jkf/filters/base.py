@@ -14,9 +14,10 @@ from jkf.filters.protocols import EstimateT, HasMean, StateT, provides
 from jkf.filters.result import Result
 from jkf.filters.state import beliefs_in, check_sized
 from jkf.models.base import Model, checked_outputs
+from jkf.models.functions import FunctionModel
 from jkf.runtime.data.arrays import Numbers
 from jkf.runtime.data.record import Record, Sample
-from jkf.runtime.jit.modules import Module, check_field_names
+from jkf.runtime.jit.modules import Module, check_field_names, replaced
 from jkf.runtime.jit.promotion import standard_promotion
 
 RunCheck = Callable[[Result, Record], None]
@@ -115,6 +116,13 @@ class Filter(Module, Generic[StateT, EstimateT]):
         if record is not None:
             check_sized(state)
         return self, state
+
+    def starting_from(self, prior: Any) -> Self:
+        """A copy whose model has the prior of one record."""
+        model = vars(self).get("model")
+        if not isinstance(model, FunctionModel):
+            raise TypeError(f"the record has an initial, which {type(self).__name__} cannot use. Give it to the model.")
+        return replaced(self, model=model.starting_from("the record's initial", prior))
 
     def find_model(self) -> Model | None:
         """The model of the states that the filter estimates, if it has one."""

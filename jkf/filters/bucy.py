@@ -28,16 +28,11 @@ from jkf.filters.extended import ExtendedKalmanFilter
 from jkf.filters.result import Result
 from jkf.filters.state import Correction, Estimate, FilterState
 from jkf.filters.steady_gain import steady_state
-from jkf.models.base import OPEN_ROOM, Model, innovation
+from jkf.models.base import OPEN_ROOM, Model, innovation, require_plain
 from jkf.models.continuous import ContinuousLinearModel
-from jkf.models.differential import (
-    ContinuousNonlinearModel,
-    between,
-    covariance_derivative,
-    identity_transition,
-    pad_run,
-)
+from jkf.models.differential import ContinuousNonlinearModel, between, pad_run
 from jkf.models.fitted import model_in
+from jkf.models.flow import covariance_derivative, identity_transition
 from jkf.models.solvers import RungeKutta, Solver, checked_solver, predict_with_halved_steps, warn_if_coarse
 from jkf.models.varying import entries
 from jkf.runtime.data.arrays import check_definite
@@ -86,6 +81,7 @@ class KalmanBucyFilter(Filter[BucyState, Estimate]):
         model = model_in(model)
         if not isinstance(model, ContinuousLinearModel | ContinuousNonlinearModel):
             raise TypeError(f"model must be a continuous-time model, but is a {type(model).__name__}.")
+        require_plain("KalmanBucyFilter", model)
         if callable(model.R):
             raise TypeError(
                 "R is a function, but the Kalman-Bucy filter needs a constant density. Use a sampled filter."
@@ -113,6 +109,8 @@ class KalmanBucyFilter(Filter[BucyState, Estimate]):
         return BucyState(self.ekf.init(), jnp.full(R.shape[-1] if R.ndim else OPEN_ROOM, jnp.nan, float))
 
     def prepared(self, state: BucyState | None, first: Sample, record: Record | None) -> tuple[Self, BucyState]:
+        if first.variances is not None:
+            raise ValueError("the readings have variances, but this filter's R is a density. Leave them out.")
         state = self.init() if state is None else state
         ekf, inner = self.ekf.prepared(state.inner, first, record)
         padding = max(len(first.y) - len(state.y), 0)
@@ -169,7 +167,7 @@ class KalmanBucyFilter(Filter[BucyState, Estimate]):
 
             return solver(derivatives, interval), None
 
-        empty = _Interval(identity_transition(x), jnp.zeros(len(x)), jnp.zeros((len(x), len(x))))
+        empty = _Interval(identity_transition(x, len(x)), jnp.zeros(len(x)), jnp.zeros((len(x), len(x))))
         halves = jnp.array([0.0, 0.5]), ~jnp.isnan(jnp.stack([last.y, sample.y]))
         return jax.lax.scan(integrate_half, empty, halves)[0]
 

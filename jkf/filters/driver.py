@@ -17,8 +17,11 @@ from jaxtyping import Array, Int
 
 from jkf.filters import times
 from jkf.filters.counting import label_holder, state_labels, steps_taken, with_count, without_count
+from jkf.filters.estimates import manifold_of
 from jkf.filters.gate import count_gated
+from jkf.filters.matching import match_record
 from jkf.filters.protocols import EstimateT, HasModel, State, StateT, provides
+from jkf.filters.readings import Schedule
 from jkf.filters.result import Result, first_bad, warn_if_bad
 from jkf.filters.state import FilterState, is_belief
 from jkf.models.base import Model
@@ -27,6 +30,7 @@ from jkf.models.varying import check_reach
 from jkf.runtime.data.arrays import Numbers, shape_error
 from jkf.runtime.data.frames import with_labels
 from jkf.runtime.data.labels import Labels, attach, attached, labels_of_sample, match_columns
+from jkf.runtime.data.layout import Layout
 from jkf.runtime.data.record import Record, Sample, holds_records, list_records, one_sample, order_columns
 from jkf.runtime.jit.compiling import compiled, user_code
 from jkf.runtime.jit.modules import in_precision
@@ -57,8 +61,10 @@ def run(filter: Filter[StateT, EstimateT], record: Record, state: StateT | None 
     traced_times = record.t is not None and is_traced((record.t, times.time_reached(state)))
     kernel = _scan_in_order if traced_times else scan_record
     estimates, totals, end, first_bad_step = call_padded(kernel, filter, record, state)
-    result = Result(record.trimmed(estimates), totals, end, first_bad_step, state_residual_of(filter.find_model()))
-    _pass_labels_on(filter, state, end, record.labels, result.estimates, record.y)
+    model = filter.find_model()
+    found = record.trimmed(estimates), totals, end, first_bad_step
+    result: Result = Result(*found, state_residual_of(model), Schedule.of(record), _manifold=manifold_of(model))
+    _pass_labels_on(filter, state, end, record.labels, result.estimates, record.y, record.layout)
     if not is_traced(result):
         # The check reads time-varying matrices from their first entry, which is wrong for a resumed run.
         check = filter.find_run_check() if state is None or not filter.varying() else None
@@ -66,7 +72,10 @@ def run(filter: Filter[StateT, EstimateT], record: Record, state: StateT | None 
             check(result, record)
         filter.check_digits(result.estimates, record, state)
         warn_if_bad(int(first_bad_step))
-    return with_labels(result, record.labels, filter.is_regression())
+    labels = record.labels
+    if record.layout is not None and labels.y is None:
+        labels = labels._replace(y=record.layout.name_channels())
+    return with_labels(result, labels, filter.is_regression())
 
 
 def check_resume(filter: Filter, state: State | None, t: Any, steps: int) -> None:
@@ -220,6 +229,8 @@ def prepare(
         raise shape_error("y", samples.y.shape, (steps, p), remedy)
 
     if state is None:
+        if record is not None and record.initial is not None:
+            filter = filter.starting_from(record.initial)
         ready, initial = filter.prepared(None, first, record)
     else:
         ready, initial = _resume(filter, without_count(state), first, record)
@@ -278,16 +289,20 @@ def record_for(filter: Filter, state: State | None, y: Numbers, u: Numbers, t: N
     if holds_records(y):
         raise TypeError("y is a list of records, but run takes one. For all of them, use jkf.filter(filter, records).")
     if isinstance(y, Record):
-        return order_columns(list_records(y, u, t)[0], earlier)
-    return Record(match_columns("y", y, earlier.y), match_columns("u", u, earlier.u), t)
+        record = order_columns(list_records(y, u, t)[0], earlier)
+    else:
+        record = Record(match_columns("y", y, earlier.y), match_columns("u", u, earlier.u), t)
+    return match_record(filter.find_model(), record)
 
 
-def _pass_labels_on(filter: Filter, state: State | None, end: State, now: Labels, estimates: Any, y: Any) -> None:
+def _pass_labels_on(
+    filter: Filter, state: State | None, end: State, now: Labels, estimates: Any, y: Any, layout: Layout | None = None
+) -> None:
     """Attach to `end` what later calls should know of the samples that led to it from `state`."""
     earlier = earlier_labels(filter, state)
     gated = earlier.gated
     if filter.gating and estimates is not None and not is_traced(end):
-        gated = count_gated(estimates.gated, np.atleast_2d(y), gated, int(steps_taken(state)))
+        gated = count_gated(estimates.gated, np.atleast_2d(y), gated, int(steps_taken(state)), layout)
     labels = Labels(now.y or earlier.y, now.u or earlier.u, now.timed, gated=gated, last=now.last)
     if any(labels):
         attach(label_holder(end), labels)

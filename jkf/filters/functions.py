@@ -12,9 +12,11 @@ from jkf.core.gaussian import Gaussian
 from jkf.filters import driver
 from jkf.filters.base import Filter
 from jkf.filters.bucy import KalmanBucyFilter
+from jkf.filters.estimates import manifold_of
 from jkf.filters.extended import ExtendedKalmanFilter
 from jkf.filters.gaussian import GaussianFilter
 from jkf.filters.kalman import KalmanFilter
+from jkf.filters.matching import match_record
 from jkf.filters.prediction import Forecast, Prediction, forecast_record, predict_record
 from jkf.filters.result import Result
 from jkf.filters.rounding import span_too_much, variances_of
@@ -145,7 +147,7 @@ def forecast(model: Model | Filter, state: Any, steps: int, u: Numbers = None, t
     if labels.last is None and t is None:
         index = continue_labels(driver.earlier_labels(chosen, initial), steps)
         labels = labels if index is None else labels._replace(index=index)
-    return with_labels(ahead, labels, chosen.is_regression())
+    return with_labels(replaced(ahead, _manifold=manifold_of(chosen.model)), labels, chosen.is_regression())
 
 
 def simulate(
@@ -197,7 +199,7 @@ def pair_with_records(model: Any, y: Any, u: Numbers, t: Numbers) -> list[tuple[
             labels = driver.earlier_labels(chosen, None)
             if pairs and not (labels.y or labels.u):  # The first record then sets the order of the columns.
                 labels = pairs[0][1].labels
-            record = order_columns(record, labels)
+            record = match_record(chosen.find_model(), order_columns(record, labels))
         check_reach(chosen.varying(), len(record))
         pairs.append((chosen, record))
     return pairs
@@ -237,7 +239,7 @@ def _future_record(
     record = driver.record_for(chosen, state, np.zeros(whole("steps", steps, 1)), u, t)
     shapes = record.shapes()
     outputs = checked_outputs(model, shapes.u, shapes.t)
-    future = replaced(record, y=device(np.full((len(record), outputs), np.nan)))
+    future = replaced(record, y=device(np.full((len(record), outputs), np.nan)), layout=None)
     attach(future, record.labels)
     driver.check_resume(chosen, state, future.t, steps)
     return future

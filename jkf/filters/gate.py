@@ -1,4 +1,4 @@
-"""The gate, which leaves out a channel that is too far from its prediction."""
+"""The gates, which leave out a channel or a sensor's whole reading that is too far from its prediction."""
 
 from typing import Any
 
@@ -8,7 +8,8 @@ from jaxtyping import Array, Bool, Float
 
 from jkf.core.algebra import diagonal, reciprocal
 from jkf.core.gaussian import Affine, Belief, innovation_moments
-from jkf.core.update import log_density
+from jkf.core.update import density_terms, log_density
+from jkf.runtime.data.layout import Layout
 from jkf.runtime.warn import warn
 
 _LOCKED = 10  # samples in a row; by chance, even a gate of one standard deviation does that once in 100,000
@@ -29,7 +30,24 @@ def outliers(
     return outlier, jnp.where(outlier, log_density(gate**2, jnp.log(jnp.where(outlier, variance, 1)), 1), 0).sum()
 
 
-def count_gated(gated: Any, y: Any, earlier: tuple[int, ...] | None, first: int) -> tuple[int, ...] | None:
+def outlying_reading(
+    prior: Belief, measurement: Affine, innovation: Float[Array, " p"], observed: Bool[Array, " p"], level: float | None
+) -> tuple[Bool[Array, " p"], Array | float]:
+    """As `outliers`, but all observed channels or none: if `zᵀ V⁻¹ z` lies beyond this level of its χ² distribution."""
+    if level is None:
+        return jnp.zeros(len(innovation), bool), 0.0
+    from scipy.special import chdtri
+
+    distance, log_det, channels = density_terms(*innovation_moments(prior, measurement, innovation), observed)
+    counts = np.arange(1, len(innovation) + 1)
+    limit = jnp.where(channels == counts, chdtri(counts, 1 - level), 0).sum()
+    outlier = distance > limit
+    return observed & outlier, jnp.where(outlier, log_density(limit, log_det, channels), 0)
+
+
+def count_gated(
+    gated: Any, y: Any, earlier: tuple[int, ...] | None, first: int, layout: Layout | None = None
+) -> tuple[int, ...] | None:
     """Count the samples in a row that each output has lost to the gate, and warn if the gate has locked.
 
     A filter that is sure of a wrong state takes every good sample for an outlier, and so never learns better.
@@ -47,6 +65,8 @@ def count_gated(gated: Any, y: Any, earlier: tuple[int, ...] | None, first: int)
         still_locked = np.minimum.accumulate(counts[step:, channel] > 0)
         longest = _LOCKED - 1 + flags[step:, channel][still_locked].sum()
         output = f" of output {channel}" if flags.shape[1] > 1 else ""
+        if layout is not None:
+            output = f" of the sensor {str(np.repeat(layout.names, layout.widths)[channel])!r}"
         warn(
             f"The gate has locked: it left out {longest} samples in a row{output}, around step {first + step}; "
             "result.gated shows them. Unless they are all bad, the filter trusts a wrong state. Widen the gate, "

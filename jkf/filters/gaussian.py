@@ -5,10 +5,11 @@ With the measurement `y ≈ ŷ + C (x − m) + v` and the transition `x⁺ ≈ f
     update:    V = C P Cᵀ + R,   K = P Cᵀ V⁻¹,   m ← m + K (y − ŷ),   P ← P − K V Kᵀ
     predict:   m ← f,   P ← A P Aᵀ + Q
 
-The arithmetic of the two is `core.update.condition` and `core.gaussian.propagate`.
+The arithmetic of the two is `core.update.condition` and `core.gaussian.propagate`. On a manifold, the update
+finds the error around `m`. The reset then moves `m` by that error, and `P` to the errors around the new mean.
 """
 
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -18,22 +19,24 @@ from jaxtyping import Array, Float
 
 from jkf.core.algebra import ldl
 from jkf.core.diffuse import hold_unknown_states
-from jkf.core.gaussian import Affine, Belief, Gaussian, as_belief, propagate
+from jkf.core.gaussian import Affine, Belief, Gaussian, as_belief, over_errors, propagate
 from jkf.core.student import Weights, integrate_weights
 from jkf.core.update import Update, condition
 from jkf.filters import driver
 from jkf.filters.base import Filter, RunCheck
 from jkf.filters.counting import steps_taken
 from jkf.filters.driver import on_one_sample
+from jkf.filters.fusion import fuse
 from jkf.filters.gate import outliers
 from jkf.filters.rounding import sees_several_states, span_too_much, variances_of, warn_of_lost_digits
 from jkf.filters.state import Correction, Estimate, FilterState
 from jkf.models.base import Model, checked_outputs, innovation
 from jkf.models.fitted import model_in
-from jkf.runtime.data.arrays import Numbers, device, finite, positive, refuse, shape_error
+from jkf.models.functions import checked_prior
+from jkf.models.sensors import Sensor
+from jkf.runtime.data.arrays import Numbers, degrees_of_freedom, positive, shape_error
 from jkf.runtime.data.record import Record, Sample, one_sample
 from jkf.runtime.jit.modules import in_precision, replaced
-from jkf.runtime.jit.tracing import is_traced
 
 
 class GaussianFilter(Filter[FilterState, Estimate]):
@@ -64,6 +67,11 @@ class GaussianFilter(Filter[FilterState, Estimate]):
     def condition(self, prior: Belief, measurement: Affine, innovation: Array, observed: Array) -> Update:
         return condition(prior, measurement, innovation, observed)
 
+    def find_outliers(
+        self, prior: Belief, measurement: Affine, innovation: Array, observed: Array
+    ) -> tuple[Array, Any]:
+        return outliers(prior, measurement, innovation, observed, self.gate)
+
     def weighted_update(
         self, prior: Belief, measurement: Affine, innovation: Array, observed: Array
     ) -> tuple[Update, Weights | None]:
@@ -90,6 +98,9 @@ class GaussianFilter(Filter[FilterState, Estimate]):
             raise TypeError(f"start must be a jkf.Gaussian(mean, cov), but is a {type(start).__name__}.")
         if start is not None and self.model.states not in (None, len(start.mean)):
             raise shape_error("start's mean", start.mean.shape, (self.model.states,), "give one entry for each state")
+        if start is not None:
+            manifold = self.model.find_manifold()
+            start = over_errors("start", start) if manifold is None else checked_prior("start", start, manifold)
         prior = start or self.model.prior()
         k = jnp.zeros((), int)
         if prior is None:
@@ -141,16 +152,25 @@ class GaussianFilter(Filter[FilterState, Estimate]):
 
     def measurement_update(self, state: FilterState, sample: Sample) -> tuple[FilterState, Correction]:
         """The measurement update."""
-        prior = state.belief
         sample = state.timed(sample)
+        correction = self._correct(state, sample) if self.model.find_sensors() is None else fuse(self, state, sample)
+        last = state.kept(sample._replace(y=jnp.where(correction.gated, jnp.nan, sample.y)))
+        state = state._replace(belief=correction.update.belief, k=state.k + self.model.continuous, last=last)
+        return state, correction
+
+    def _correct(self, state: FilterState, sample: Sample) -> Correction:
+        prior = state.belief
+        manifold = self.model.find_manifold()
         measurement = self.measurement(state, sample)
         z, observed = innovation(self.model, sample.y, measurement.mean)
-        gated, gated_log_likelihood = outliers(prior, measurement, z, observed, self.gate)
-        update, weights = self.weighted_update(prior, measurement, z, observed & ~gated)
+        gated, gated_log_likelihood = self.find_outliers(prior, measurement, z, observed)
+        update, weights = self.weighted_update(prior.errors if manifold else prior, measurement, z, observed & ~gated)
         update = update._replace(log_likelihood=update.log_likelihood + gated_log_likelihood)
-        last = state.kept(sample._replace(y=jnp.where(gated, jnp.nan, sample.y)))
-        state = state._replace(belief=update.belief, k=state.k + self.model.continuous, last=last)
-        return state, Correction(prior, measurement, z, observed, update, gated, weights)
+        if manifold is None:
+            return Correction(prior, measurement, z, observed, update, gated, weights)
+        errors = update.belief
+        update = update._replace(belief=manifold.reset(prior.mean, errors))
+        return Correction(prior, measurement, z, observed, update, gated, weights, errors)
 
     def time_update(self, state: FilterState, sample: Sample) -> tuple[FilterState, Affine]:
         """The time update. It increases `k` in discrete time. In continuous time the measurement update does."""
@@ -190,7 +210,16 @@ class GaussianFilter(Filter[FilterState, Estimate]):
 
     @property
     def gating(self) -> bool:
-        return self.gate is not None
+        return self.gate is not None or any(sensor.gate is not None for sensor in self._list_sensors())
+
+    @property
+    def heavy_tailed(self) -> bool:
+        """Whether any measurement noise is Student's t."""
+        return self.dof is not None or any(sensor.dof is not None for sensor in self._list_sensors())
+
+    def _list_sensors(self) -> tuple[Sensor, ...]:
+        sensors = self.model.find_sensors()
+        return () if sensors is None else sensors.members
 
     def find_run_check(self) -> RunCheck | None:
         if not self.model.has_run_check:
@@ -199,12 +228,9 @@ class GaussianFilter(Filter[FilterState, Estimate]):
 
 
 def _checked_dof(dof: Numbers, model: Model) -> Array:
-    dof = finite("dof", dof, "for Gaussian noise leave it out, or give that channel a large number")
-    if not is_traced(dof):
-        refuse("dof", dof <= 0, dof, "the degrees of freedom must be above zero")
     if model.correlated:
         raise ValueError("dof is given, but S makes the measurement noise drive the state. Use a model without S.")
-    return device(dof)
+    return degrees_of_freedom(dof)
 
 
 @on_one_sample

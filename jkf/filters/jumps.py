@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from jkf.core.algebra import as_matrix, diagonal, dot, reciprocal, root, sandwich
 from jkf.core.gaussian import Affine, Belief
+from jkf.models.base import space_of
 from jkf.models.varying import entries
 from jkf.runtime.data.record import Record, Sample
 from jkf.runtime.jit.compiling import compiled
@@ -48,8 +49,8 @@ def warn_of_jumps(
 
 
 def _pad(rows: np.ndarray, steps: int) -> np.ndarray:
-    """Add rows of zeros, around which the points coincide and so straddle nothing."""
-    return np.pad(rows, [(0, steps - len(rows))] + [(0, 0)] * (rows.ndim - 1))
+    """Repeat the last mean with the covariance zero, so that the points coincide and straddle nothing."""
+    return np.pad(rows, [(0, steps - len(rows))] + [(0, 0)] * (rows.ndim - 1), "edge" if rows.ndim == 2 else "constant")
 
 
 @compiled()
@@ -60,6 +61,8 @@ def _jumps(
     model = filter.model.allow_differences()
     k = first + jnp.arange(len(record))
     samples = record.samples(entries(model, k))._replace(t=k if record.t is None else record.t)
+    if model.find_sensors() is not None:
+        model = model.prepared(jax.tree.map(lambda leaf: leaf[0], samples), record)
     if model.blank_history() is not None:  # A model with a dead time reads the inputs that have arrived.
         samples = model.scheduled(samples, first, None, 0)[0]
 
@@ -84,18 +87,19 @@ def _largest_jump(
 ) -> tuple[Array, Array]:
     """Its size in standard deviations, and its step."""
     means, covs = moments
+    space = space_of(filter.model, means[0])
 
     def departure(sample: Sample, a: Array, b: Array, weights: Array) -> Float[Array, ""]:
         """The part of the change from `a` to `b` that the trapezoidal rule does not explain."""
         left, right = around(a, sample), around(b, sample)
-        unexplained = subtract(right.mean, left.mean) - dot(left.matrix + right.matrix, b - a) / 2
+        unexplained = subtract(right.mean, left.mean) - dot(left.matrix + right.matrix, space.minus(b, a)) / 2
         return jnp.nan_to_num(jnp.abs(unexplained * weights).max())
 
     def find_worst_point(row: tuple[Array, Array, Sample]) -> tuple[Array, Array, Array]:
         x, P, sample = row
         points, _, _ = filter._sigma_points(Belief(x, P))
-        mean, A, noise = around(x, sample)
-        std = root(diagonal(sandwich(A, P) + as_matrix(noise, len(mean))))
+        _, A, noise = around(x, sample)
+        std = root(diagonal(sandwich(A, P) + as_matrix(noise, len(A))))
         weights = reciprocal(std, std > 0)
         sizes = jax.vmap(lambda point: departure(sample, x, point, weights))(points)
         return sizes.max(), points[sizes.argmax()], weights
@@ -107,7 +111,7 @@ def _largest_jump(
 
         def halve(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             a, b, _size = carry
-            ends = jnp.stack([a, (a + b) / 2, b])
+            ends = jnp.stack([a, space.plus(a, space.minus(b, a) / 2), b])
             sizes = jax.vmap(lambda a, b: departure(sample, a, b, weights[step]))(ends[:2], ends[1:])
             return ends[sizes.argmax()], ends[sizes.argmax() + 1], sizes.max()
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jkf.filters import driver
 from jkf.filters.base import Filter
+from jkf.filters.estimates import StateEstimates
 from jkf.filters.gaussian import GaussianFilter
 from jkf.filters.protocols import State, StateT
 from jkf.filters.state import FilterState
@@ -24,7 +25,7 @@ from jkf.runtime.jit.compiling import compiled
 from jkf.runtime.jit.modules import replaced
 
 
-class Forecast(Tabular):
+class Forecast(StateEstimates):
     """The future states and outputs. `output_cov` includes the measurement noise."""
 
     mean: Float[Array, "steps n"]
@@ -115,6 +116,9 @@ class Ahead(Filter[_Stack, Any]):
 
     def outputs(self, u: Any, t: Any) -> int | None:
         return self.inner.outputs(u, t)
+
+    def starting_from(self, prior: Any) -> Self:
+        return replaced(self, inner=self.inner.starting_from(prior))
 
     def is_healthy(self, state: _Stack, estimate: Any) -> Bool[Array, ""]:
         return self.inner.is_healthy(state.states, estimate)

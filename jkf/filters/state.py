@@ -1,5 +1,6 @@
 """What a Gaussian filter carries from sample to sample, and what it reports of each."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -60,7 +61,7 @@ class FilterState(NamedTuple):
         n = len(belief.mean)
         xp = namespace(self, mean, cov)
         if cov is not None:
-            P = covariance("cov", cov, n, varying=False, dense=True)
+            P = covariance("cov", cov, belief.dim, varying=False, dense=True)
             diffuse = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), belief.diffuse)
             evidence = None if belief.evidence is None else Evidence.none(*diffuse.shape)
             belief = Belief(self.mean, ldl(P) if isinstance(belief.spread, Factor) else P, diffuse, evidence)
@@ -119,20 +120,29 @@ class Correction(NamedTuple):
     """One measurement update, with all that the estimate and the smoother need of it."""
 
     prior: Belief
-    measurement: Affine
+    measurement: Affine | Callable[[], Affine]  # With sensors it is worked out only if something asks for it.
     innovation: Float[Array, " p"]  # around the prior's `mean`, which leaves out what is known of a diffuse state
     observed: Bool[Array, " p"]
     update: Update
     gated: Bool[Array, " p"]
     weights: Weights | None = None  # under Student's t
+    errors: Belief | None = None  # around the prior's mean, before the reset to the updated one
+    parts: tuple["Correction", ...] = ()  # one for each sensor, in the order in which they were made
+    innovation_cov: Float[Array, "p p"] | None = None  # with sensors, and NaN for those without a reading
+
+    def linearisation(self) -> Affine:
+        """The measurement, of all outputs."""
+        return self.measurement if isinstance(self.measurement, Affine) else self.measurement()
 
     def expected(self) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
         """The output's mean and covariance before the sample."""
-        return propagate(self.prior._replace(spread=self.prior.P), self.measurement).moments()
+        return propagate(self.prior._replace(spread=self.prior.P), self.linearisation()).moments()
 
     def estimate(self) -> Estimate:
         update = self.update
-        z, V = innovation_moments(self.prior, self.measurement, self.innovation)
+        z, V = self.innovation, self.innovation_cov
+        if V is None:
+            z, V = innovation_moments(self.prior, self.linearisation(), z)
         z = jnp.where(self.observed, z, jnp.nan)
         return Estimate(
             *update.belief.moments(), *self.prior.moments(), z, V, update.gain, update.log_likelihood, self.gated

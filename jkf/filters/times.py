@@ -52,8 +52,8 @@ def move_to_padding(record: Record, skipped: Bool[Array, " T"]) -> tuple[Record,
     order = jnp.argsort(skipped, stable=True)
     length = (~skipped).sum(dtype=jnp.int32)
     rows = order[jnp.minimum(jnp.arange(len(skipped)), jnp.maximum(length - 1, 0))]
-    y, u, t = jax.tree.map(lambda part: part[rows], (record.y, record.u, record.t))
-    return replaced(record, y=y, u=u, t=jnp.nan_to_num(t), length=length), jnp.argsort(order)
+    moved: Any = record.map_rows(lambda part: part[rows])
+    return replaced(moved, t=jnp.nan_to_num(moved.t), length=length), jnp.argsort(order)
 
 
 def with_nan_where(skipped: Bool[Array, "*T"], estimate: Any) -> Any:

@@ -7,6 +7,8 @@ In that form it shares the update, the square-root factors and the smoother with
     the mean     g(m) + s,   with s = Σ bᵢ / c
     the matrix   [(gᵢ⁺ − gᵢ⁻) / 2 rᵢ] L⁻¹
     the noise    that of g + Σ bᵢ bᵢᵀ / c + (β − α²) s sᵀ
+
+On a manifold, its `plus` and `minus` take the place of the sums and differences of states.
 """
 
 from collections.abc import Callable
@@ -24,8 +26,9 @@ from jkf.filters.gaussian import GaussianFilter
 from jkf.filters.jumps import Moments, warn_of_jumps
 from jkf.filters.result import Result
 from jkf.filters.state import Estimate, FilterState
-from jkf.models.base import Model
+from jkf.models.base import Model, space_of
 from jkf.models.gaps import measure_safely, with_nan_variances
+from jkf.models.manifolds.base import Manifold, Reals
 from jkf.runtime.data.arrays import Numbers, number, positive
 from jkf.runtime.data.record import Record, Sample, one_sample
 from jkf.runtime.jit.modules import replaced
@@ -64,49 +67,53 @@ class UnscentedKalmanFilter(GaussianFilter):
         self.alpha = positive("alpha", alpha)
         self.beta = number("beta", beta)
         self.kappa = number("kappa", kappa)
-        n = self.model.states
+        manifold = self.model.find_manifold()
+        n = self.model.states if manifold is None else manifold.dim
         if not is_traced(kappa) and n and kappa <= -n:
             raise ValueError(f"kappa is {kappa}, which leaves no sigma-point distance: keep it above -{n}.")
 
     def measurement(self, state: FilterState, sample: Sample) -> Affine:
         if self.model.linear:
             return super().measurement(state, sample)
+        outputs = Reals(len(sample.y))
         return self._regression(
-            lambda x: self.model.measure(x, sample), state.belief, self.model.difference, jnp.isnan(sample.y)
+            lambda x: self.model.measure(x, sample), state.belief, self.model.difference, outputs, jnp.isnan(sample.y)
         )
 
     def transition(self, state: FilterState, sample: Sample, following: Sample) -> Affine:
+        states = space_of(self.model, state.belief.mean)
         return self._regression(
-            lambda x: self.model.move(x, sample, following), state.belief, self.model.state_difference
+            lambda x: self.model.move(x, sample, following), state.belief, self.model.state_difference, states
         )
 
     def prepared(self, state: FilterState | None, first: Sample, record: Record | None) -> tuple[Self, FilterState]:
         ready, state = super().prepared(state, first, record)
         return replaced(ready, model=ready.model.allow_differences()), state
 
-    def _scaling(self) -> Float[Array, ""]:
+    def _scaling(self, n: int) -> Float[Array, ""]:
         """`c`, the squared sigma-point distance in standard deviations."""
-        return self.alpha**2 * (self.model.states + self.kappa)  # type: ignore[operator]
+        return self.alpha**2 * (n + self.kappa)
 
     def _sigma_points(self, belief: Belief) -> tuple[Float[Array, "2*n n"], Float[Array, "n n"], Float[Array, " n"]]:
         """The points other than the mean, their directions `L` and their distances `r`."""
         L, d = belief.spread if isinstance(belief.spread, Factor) else semidefinite_ldl(belief.spread)
-        r = root(self._scaling() * jnp.maximum(d, 0))
-        return belief.mean + jnp.concatenate([(L * r).T, -(L * r).T]), L, r
+        r = root(self._scaling(belief.dim) * jnp.maximum(d, 0))
+        errors = jnp.concatenate([(L * r).T, -(L * r).T])
+        return jax.vmap(space_of(self.model, belief.mean).plus, (None, 0))(belief.mean, errors), L, r
 
     def _regression(
         self,
         around: Callable[[Array], Affine],
         belief: Belief,
         subtract: Callable[..., Array],
+        codomain: Manifold,
         missing: Array | None = None,
     ) -> Affine:
         def image(x: Array) -> Affine:
             """Without the Jacobian, whose derivative would be the larger part of a gradient's work."""
             mean, _, noise = around(x)
-            return Affine(
-                mean, jnp.zeros((len(mean), 1)), noise if self.model.state_noise_varies else jnp.zeros_like(mean)
-            )
+            nothing = jnp.zeros(len(noise))
+            return Affine(mean, nothing[:, None], noise if self.model.state_noise_varies else nothing)
 
         def evaluate(function: Callable[[Array], Affine], x: Array) -> Affine:
             return function(x) if missing is None else measure_safely(function, x, missing)
@@ -114,8 +121,8 @@ class UnscentedKalmanFilter(GaussianFilter):
         centre = evaluate(around, belief.mean)
         if self.model.linear:
             return centre
-        n = len(belief.mean)
-        c = self._scaling()
+        n = belief.dim
+        c = self._scaling(n)
         points, L, r = self._sigma_points(belief)
         images = jax.vmap(lambda x: evaluate(image, x))(points)
         # An entry that is not finite at some point is NaN at the end. Until then it would spoil the others' gradient.
@@ -132,8 +139,12 @@ class UnscentedKalmanFilter(GaussianFilter):
         shift = b.sum(1) / c
         scatter = Factor(b, jnp.ones(n) / c).dense() + (self.beta - self.alpha**2) * outer(shift, shift)
         matrix = dot(secants, substitute(L, jnp.eye(n)))
-        noise = with_nan_variances(as_matrix(noise, len(shift)) + scatter, undefined)
-        return Affine(jnp.where(undefined, jnp.nan, centre.mean + shift), matrix, noise)
+        mean, matrix, noise = codomain.displaced(
+            Affine(centre.mean, matrix, as_matrix(noise, len(shift)) + scatter), shift
+        )
+        if len(noise) == len(undefined):
+            noise = with_nan_variances(noise, undefined)
+        return Affine(jnp.where(undefined, jnp.nan, mean), matrix, noise)
 
     # When not under jit, vmap or grad, `run`, `step` and `predict` warn if the points straddle a jump.
 

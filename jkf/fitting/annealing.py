@@ -49,6 +49,8 @@ def with_added_noise(build: Callable[[Any], Any], share: float) -> Callable[[Any
         filter = as_filter(build(params))
         if not isinstance(filter, GaussianFilter):
             raise TypeError(f"anneal needs a model to add noise to, but build returned a {type(filter).__name__}.")
+        if filter.model.find_manifold() is not None:
+            raise TypeError("anneal cannot add noise to a state on a manifold. Leave it out, and use starts instead.")
         return _NoisierFilter(filter, share)
 
     return build_noisier

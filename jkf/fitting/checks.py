@@ -17,7 +17,6 @@ from jkf.optimize.loop import Stop, has_converged
 from jkf.runtime.data.arrays import SLACK
 from jkf.runtime.data.record import Record
 from jkf.runtime.jit.compiling import dry_run, stage_user_code, user_code
-from jkf.runtime.jit.modules import replaced
 from jkf.runtime.jit.tracing import is_traced, tracing
 from jkf.runtime.warn import NonFiniteWarning, warn, withhold_warnings
 
@@ -159,8 +158,7 @@ def check_whiteness(model: Any, record: Record, identified: bool) -> tuple[str, 
     """A quick look for a pattern in the innovations of a record's first samples. `diagnose` has the proper tests."""
     filter = as_filter(model)
     if len(record) > LONG_RECORD and not filter.varying():
-        y, u, t = (None if part is None else np.asarray(part)[:LONG_RECORD] for part in record.samples()[:3])
-        record = replaced(record, y=y, u=u, t=t)
+        record = record.map_rows(lambda part: np.asarray(part)[:LONG_RECORD])
     with withhold_warnings():  # The fit has said all that already.
         estimates = run(filter, record).estimates
     if not has_innovations(estimates):

@@ -20,6 +20,7 @@ from jaxtyping import Array
 from jkf.filters import driver
 from jkf.filters.base import Filter
 from jkf.filters.functions import as_filter
+from jkf.filters.matching import match_record
 from jkf.filters.times import check_spacing
 from jkf.fitting.annealing import STAGES, with_added_noise
 from jkf.fitting.checks import check_fit, lower_checks
@@ -170,6 +171,7 @@ def run_fit(build: Any, params: Any, records: list[Record], criterion: Criterion
     """`fit` for arguments that have been checked."""
     space, origin = _to_coordinates(params, len(records))
     initial = check_initial_model(build(space.of_record(space.start(), 0)), records)
+    records = [match_record(initial.find_model(), record) for record in records]
     pad = criterion.kind != "custom" and not initial.varying() and not is_traced((initial, records))
     batches = Batches(records, pad)
     spaces, guesses = _initial_guesses(space, origin, options.starts)

@@ -293,7 +293,9 @@ class _Builder:
 
         def cost(owner: Any, record: Record) -> Float[Array, ""]:
             model = self.model(params, owner) if per_record else owner
-            return _as_scalar("objective", objective(model, record.y, record.u, record.t))
+            is_plain = record.x is None and record.variances is None and record.initial is None
+            data = (record.y, record.u, record.t) if is_plain else (record, None, None)
+            return _as_scalar("objective", objective(model, *data))
 
         owners = self.batches.members if per_record else [shared] * len(self.batches.members)
         return sum(part.sum() for part in self.batches.map(cost, owners, per_record))  # type: ignore[return-value]

@@ -17,7 +17,7 @@ import numpy as np
 from jkf.io.atomic import PathLike, replacing
 from jkf.runtime.data.labels import plain_name
 
-VERSION = 5
+VERSION = 6
 _KINDS_OF_NUMBER = (jnp.bool_, jnp.integer, jnp.inexact)
 
 

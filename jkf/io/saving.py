@@ -78,7 +78,7 @@ _PARTS: dict[str, type] = {
     "belief": Belief,
     "evidence": Evidence,
     "factor": Factor,
-    "sample": Sample,
+    "sample": Sample,  # with variances and x from version 6 on
     "window": Window,
     "sensitivity": Sensitivity,
     "uncertainty": Uncertainty,

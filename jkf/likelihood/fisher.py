@@ -91,7 +91,7 @@ class _Row(NamedTuple):
 
 def _step(filter: Filter, state: Any, sample: Sample, squared: bool) -> tuple[Any, _Row]:
     state, estimate = filter.advance(state, sample)
-    student = isinstance(filter, GaussianFilter) and filter.dof is not None
+    student = isinstance(filter, GaussianFilter) and filter.heavy_tailed
     if not squared and (student or not has_innovations(estimate)):
         return state, _Row(-estimate.log_likelihood)
     counted = scored_channels(sample, estimate)

@@ -13,6 +13,8 @@ from jkf.core.channels import masked
 from jkf.core.gaussian import Affine, Belief, Gaussian
 from jkf.core.tolerances import CERTAIN
 from jkf.models.gaps import measure_safely, with_finite_matrix
+from jkf.models.manifolds.base import Manifold, Reals
+from jkf.models.sensors import Sensors
 from jkf.runtime.data.arrays import shape_error
 from jkf.runtime.data.record import Record, Sample
 from jkf.runtime.jit.modules import Module, check_field_names
@@ -94,7 +96,7 @@ class Model(Module):
 
     @property
     def states(self) -> int | None:
-        """The number of states, or None if only the first sample can tell."""
+        """How many numbers store a state, or None if only the first sample can tell."""
         prior = self.prior()
         return None if prior is None else len(prior.mean)
 
@@ -135,6 +137,14 @@ class Model(Module):
     def find_state_residual(self) -> Callable[[Array, Array], Array] | None:
         """The function that subtracts two states, or None if that is plain subtraction."""
         return None if type(self).state_difference is Model.state_difference else self.state_difference
+
+    def find_manifold(self) -> Manifold | None:
+        """None if the states are vectors."""
+        return None
+
+    def find_sensors(self) -> Sensors | None:
+        """None if the outputs are one measurement."""
+        return None
 
     # Noise.
 
@@ -222,6 +232,20 @@ class Model(Module):
 
     def check_run(self, record: Record, x: Float[Array, "T n"], P: Float[Array, "T n n"] | None = None) -> None:
         """After a run, warn of what makes the model doubtful along these states."""
+
+
+def space_of(model: Model, x: Float[Array, " n"]) -> Manifold:
+    """The model's manifold, or else the vectors of this state's size."""
+    return model.find_manifold() or Reals(len(x))
+
+
+def require_plain(caller: str, model: Model) -> None:
+    """Refuse a model on a manifold or with sensors."""
+    if model.find_manifold() is not None or model.find_sensors() is not None:
+        raise TypeError(
+            f"model has a manifold or sensors, which {caller} cannot use. Use ExtendedKalmanFilter or "
+            "UnscentedKalmanFilter, and find parameters with jkf.fit."
+        )
 
 
 def innovation(model: Model, y: Array, predicted: Array) -> tuple[Float[Array, " p"], Bool[Array, " p"]]:

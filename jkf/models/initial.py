@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jkf.core.algebra import block_diagonal
 from jkf.core.diffuse import with_evidence
-from jkf.core.gaussian import Belief, Gaussian
+from jkf.core.gaussian import Belief, Gaussian, over_errors
 from jkf.runtime.data.arrays import choice, shape_error, whole
 from jkf.runtime.jit.modules import Module, in_precision, replaced
 from jkf.runtime.jit.tracing import namespace
@@ -70,6 +70,8 @@ def checked_initial(initial: Initial | str, n: int) -> Initial:
         raise shape_error(
             "initial's mean", rest.mean.shape, (len(others),), "give one entry for each state it describes"
         )
+    if isinstance(rest, Gaussian):
+        over_errors("initial", rest)
     return in_precision(initial)
 
 

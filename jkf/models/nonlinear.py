@@ -1,6 +1,6 @@
 """The nonlinear model in discrete time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,8 +8,11 @@ from jaxtyping import Array, Float
 
 from jkf.core.algebra import as_matrix
 from jkf.core.gaussian import Affine, Gaussian
+from jkf.models.base import space_of
 from jkf.models.functions import Function, FunctionModel, difference
+from jkf.models.manifolds.base import Manifold
 from jkf.models.matrices import joint_noise
+from jkf.models.sensors import Sensor
 from jkf.models.varying import at
 from jkf.runtime.data.arrays import Numbers, check_semidefinite, covariance, matrix, shape_error
 from jkf.runtime.data.record import Sample
@@ -31,6 +34,11 @@ class NonlinearModel(FunctionModel):
         residual: `residual(y, predicted)` replaces their difference, as `AngleResidual` does.
         state_residual: does the same for two states, which an `f` that wraps its result needs.
         S: the covariance between `w` and `v`, if neither `Q` nor `R` is a function.
+        manifold: the space of the states, such as `SO3()`. `f` still returns the next state. `w`, `Q` and the
+            covariance of `initial` are over the manifold's errors.
+        input_noise: the covariance of noise on `u`, or a function that returns it. What it does to the next state is
+            added to `Q`, which may then be left out.
+        sensors: in place of `h`, `R` and `residual`, a dictionary of `Sensor`s.
     """
 
     _state_residual: UserFunction | None
@@ -40,17 +48,29 @@ class NonlinearModel(FunctionModel):
         self,
         *,
         f: Function,
-        h: Function,
-        Q: Numbers,
-        R: Numbers,
+        h: Function | None = None,
+        Q: Numbers = None,
+        R: Numbers = None,
         initial: Gaussian,
         residual: Callable[[Array, Array], Array] | None = None,
         state_residual: Callable[[Array, Array], Array] | None = None,
         S: Numbers = None,
+        manifold: Manifold | None = None,
+        input_noise: Numbers = None,
+        sensors: Mapping[str, Sensor] | None = None,
     ):
-        n = len(initial.mean) if isinstance(initial, Gaussian) else None
-        self.S = None if S is None else matrix("S", S, n, None, "states by outputs")
-        self._set_fields(f, h, Q, R, initial, residual, n)
+        if manifold is not None and state_residual is not None:
+            raise TypeError("state_residual is given beside manifold, whose minus does the same. Leave it out.")
+        if S is not None and (manifold is not None or sensors is not None):
+            raise TypeError("S is given, which a model with a manifold or sensors cannot use. Leave it out.")
+        self._set_state(initial, manifold)
+        dim = len(self.initial.cov)
+        self.S = None if S is None else matrix("S", S, dim, None, "states by outputs")
+        self._set_dynamics(f, Q, input_noise, dim)
+        self._set_outputs(h, R, residual, sensors)
+        for name, sensor in self.sensors.items():
+            if sensor.delay is not None:
+                raise ValueError(f"the sensor {name!r} has a delay, which needs a ContinuousNonlinearModel. Use one.")
         if self.S is not None:
             if self.state_noise_varies:
                 raise ValueError("S is given, but Q or R is a function, which S could contradict. Leave S out.")
@@ -62,7 +82,9 @@ class NonlinearModel(FunctionModel):
             shape = initial.mean.shape
             self._state_residual = UserFunction("state_residual(x, other)", state_residual, shape, shape)
 
-    def state_difference(self, x: Float[Array, " n"], other: Float[Array, " n"]) -> Float[Array, " n"]:
+    def state_difference(self, x: Float[Array, " n"], other: Float[Array, " n"]) -> Float[Array, " dim"]:
+        if self._state_residual is None:
+            return super().state_difference(x, other)
         return difference("state_residual", self._state_residual, x, other)
 
     def find_state_residual(self) -> Callable[[Array, Array], Array] | None:
@@ -78,8 +100,12 @@ class NonlinearModel(FunctionModel):
         return super().list_covariances() + joint
 
     def move(self, x: Float[Array, " n"], sample: Sample, following: Sample) -> Affine:
-        mean, A = self.dynamics(x, sample.u, sample.t)
-        transition = Affine(mean, A, as_matrix(self.noise("Q", x, sample, len(x)), len(x)))
+        space = space_of(self, x)
+        mean, jacobian = self.dynamics(x, sample.u, sample.t)
+        Q = as_matrix(self.noise("Q", x, sample, space.dim), space.dim)
+        if self.input_noise is not None:
+            Q += self.noise_from_inputs(x, sample, lambda B: space.in_errors(mean, B))
+        transition = Affine(space.normalised(mean), space.in_errors(mean, jacobian), Q)
         return self.decorrelated(transition, x, sample) if self.correlated else transition
 
     @property

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jkf.core.algebra import cholesky, dot
 from jkf.core.gaussian import as_belief
-from jkf.models.base import Model
+from jkf.models.base import Model, space_of
 from jkf.models.differential import ContinuousNonlinearModel
 from jkf.models.linear import LinearModel
 from jkf.runtime.data.arrays import device
@@ -89,12 +89,14 @@ def _draw(model: Model, record: Record, key: PRNGKeyArray, state: Any) -> Simula
     samples, _ = model.scheduled(record.samples(), k, history, steps)
     samples = samples._replace(t=k + jnp.arange(steps)) if samples.t is None else samples
     following = jax.tree.map(lambda leaf: jnp.concatenate([leaf[1:], leaf[-1:]]), samples)
-    w_shape = (model.solver.steps, *mean.shape) if isinstance(model, ContinuousNonlinearModel) else mean.shape
+    space = space_of(model, mean)
+    w_shape = (model.solver.steps, space.dim) if isinstance(model, ContinuousNonlinearModel) else (space.dim,)
 
     def move(x: Array, sample: Sample, following: Sample, w: Array) -> Array:
         if isinstance(model, ContinuousNonlinearModel):
             return model.draw_move(x, sample, following, w)
-        return model.move(x, sample, following).draw(w)
+        transition = model.move(x, sample, following)
+        return space.plus(transition.mean, transition.draw_noise(w))
 
     def step(x: Array, row: tuple[Sample, Sample, Array, Array]) -> tuple[Array, Simulation]:
         sample, following, w, v = row
@@ -102,7 +104,7 @@ def _draw(model: Model, record: Record, key: PRNGKeyArray, state: Any) -> Simula
         return move(x, sample._replace(y=y), following, w), Simulation(x, y)
 
     initial_key, process_key, output_key = jax.random.split(key, 3)
-    x = mean + dot(cholesky(P), jax.random.normal(initial_key, mean.shape))
+    x = space.plus(mean, dot(cholesky(P), jax.random.normal(initial_key, (space.dim,))))
     first = jax.tree.map(lambda leaf: leaf[0], samples)
     if (last := _sample_before(model, state, first)) is not None:
         x = move(x, last, first, jax.random.normal(jax.random.fold_in(initial_key, 1), w_shape))

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 from jkf.core.algebra import diagonal, sandwich
 from jkf.core.gaussian import Affine
 from jkf.core.tolerances import HALF_THE_DIGITS
+from jkf.models.manifolds.base import Manifold
 from jkf.runtime.data.arrays import Numbers, positive, whole
 from jkf.runtime.data.limits import SOLVER_STEPS
 from jkf.runtime.jit.modules import Module, Packed
@@ -79,6 +80,23 @@ def _runge_kutta(field: Field, initial: Any, steps: int | Int[Array, ""]) -> Any
     return unravel(jax.lax.fori_loop(0, 4 * steps, stage, (x, x, jnp.zeros_like(x)))[0])
 
 
+class Midpoint(Solver):
+    """One step of the midpoint rule between two samples, for dense samples such as an IMU's.
+
+    It is of second order, and exact for a rotation at a constant rate. It takes one Jacobian for an interval, where
+    `RungeKutta(4)` takes sixteen. No run checks whether its steps are too coarse.
+    """
+
+    steps: int = eqx.field(static=True, default=1, init=False, repr=False)
+
+    def __call__(self, field: Field, initial: Any) -> Any:
+        def advanced(share: float, rate: Any) -> Any:
+            return jax.tree.map(lambda x, change: x + share * change, initial, rate)
+
+        middle = advanced(0.5, field(jnp.zeros(()), initial))
+        return advanced(1.0, field(jnp.full((), 0.5), middle))
+
+
 class Diffrax(Solver):
     """An adaptive solver of diffrax.
 
@@ -132,7 +150,7 @@ class Diffrax(Solver):
 
 def checked_solver(solver: Any, default: Solver) -> Solver:
     if solver is not None and not isinstance(solver, Solver):
-        raise TypeError(f"solver must be jkf.RungeKutta(steps) or jkf.Diffrax(...), but is {solver!r}.")
+        raise TypeError(f"solver must be jkf.RungeKutta(steps), jkf.Midpoint() or jkf.Diffrax(), but is {solver!r}.")
     return default if solver is None else solver
 
 
@@ -166,12 +184,18 @@ def _relative_change(x: np.ndarray, coarse: np.ndarray, fine: np.ndarray) -> flo
     return float(np.where(size > 0, error / size, 0).max())
 
 
-def warn_if_coarse(solver: Solver, predict: Callable[..., Array], record: Any, x: np.ndarray, P: np.ndarray) -> None:
-    """Warn if halving the steps changes the predictions from `N(x, P)`, which `predict(record, x, P)` gives."""
+def warn_if_coarse(
+    solver: Solver, predict: Callable[..., Array], record: Any, x: Any, P: Any, manifold: Manifold | None = None
+) -> None:
+    """Warn if halving the steps changes the predictions from `N(x, P)`, which `predict(record, x, P)` gives.
+
+    On a manifold, it gives each predicted mean as an error around `x`.
+    """
     if not isinstance(solver, RungeKutta) or len(x) < 2:
         return
+    before = x[:-1] if manifold is None else np.zeros((len(x) - 1, manifold.dim))
     with np.errstate(all="ignore"):
-        error = _relative_change(x[:-1], *np.asarray(predict(record, x, P)).swapaxes(0, 1))
+        error = _relative_change(before, *np.asarray(predict(record, x, P)).swapaxes(0, 1))
     if error > _TOLERATED:
         advised = int(solver.steps * min(2 * (error / _TOLERATED) ** 0.25, 16)) + 1
         warn(

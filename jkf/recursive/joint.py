@@ -21,12 +21,12 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, Int
 
 from jkf.core.algebra import all_finite, as_matrix, diagonal
-from jkf.core.gaussian import Affine, Belief, Gaussian, as_belief, propagate
+from jkf.core.gaussian import Affine, Belief, Gaussian, as_belief, over_errors, propagate
 from jkf.filters.base import Filter
 from jkf.filters.extended import ExtendedKalmanFilter
 from jkf.filters.rounding import check_estimator
 from jkf.filters.state import Correction, FilterState
-from jkf.models.base import Model, checked_outputs
+from jkf.models.base import Model, checked_outputs, require_plain
 from jkf.models.differential import ContinuousNonlinearModel
 from jkf.models.functions import value_and_jacobian
 from jkf.models.varying import entries
@@ -105,10 +105,11 @@ class JointEKF(Filter):
     ):
         if not isinstance(initial, Gaussian):
             raise TypeError(f"initial must be a jkf.Gaussian over theta, but is {initial!r}.")
-        initial = in_precision(initial)
+        initial = in_precision(over_errors("initial", initial))
         model = build(initial.mean) if callable(build) else None
         if not isinstance(model, Model) or not model.states:
             raise TypeError("build must be a function from theta to a model whose number of states is known.")
+        require_plain(type(self).__name__, model)
         augmented = Augmented(
             build=UserFunction("build(theta)", build, initial.mean.shape), initial=initial, continuous=model.continuous
         )

@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jkf.core.algebra import all_finite, as_matrix, diagonal, dot, inverse, reciprocal
 from jkf.core.channels import weighted_matrix
-from jkf.core.gaussian import Affine, Belief, Gaussian, propagate
+from jkf.core.gaussian import Affine, Belief, Gaussian, over_errors, propagate
 from jkf.core.tolerances import ROUNDING, Tolerance
 from jkf.core.update import condition
 from jkf.filters.base import Filter
@@ -94,7 +94,7 @@ class RLS(Filter):
     ):
         if not isinstance(initial, Gaussian):
             raise TypeError(f"initial must be a jkf.Gaussian over the coefficients, but is {initial!r}.")
-        self.initial = in_precision(initial)
+        self.initial = in_precision(over_errors("initial", initial))
         self.limit_windup = bool(limit_windup)
         self.forgetting = Schedule.of_forgetting(forgetting)
         self.R = covariance("R", R, None, varying=False)

@@ -4,7 +4,7 @@ The smoothed mean of a linear model is a draw from its posterior if the prior's 
 measurement are first moved by a draw of their own noise. That needs no inverse, so singular noise is no special case.
 """
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jkf.core.gaussian import Affine
 from jkf.filters import driver
 from jkf.filters.gaussian import GaussianFilter
 from jkf.filters.kalman import KalmanFilter
+from jkf.filters.smoothing.deviations import Deviations
 from jkf.filters.smoothing.smoother import BackwardPass, ForwardStep, backward, forward, prepare_smoothing
 from jkf.filters.state import FilterState
 from jkf.models.base import Model
@@ -22,30 +23,31 @@ from jkf.runtime.data.record import Record, Sample
 from jkf.runtime.jit.compiling import compiled
 
 
-class _Deviations(Model):
-    """The linear model of the deviations from a filter's predicted means. Each sample brings its two maps."""
-
-    linear: ClassVar[bool] = True
-
-    def prior(self) -> None:
-        return None
-
-    def move(self, x: Float[Array, " n"], sample: Any, following: Sample) -> Affine:
-        return sample.entries["move"].shifted(x)
-
-    def measure(self, x: Float[Array, " n"], sample: Any) -> Affine:
-        return sample.entries["measure"].shifted(x)
-
-
 @compiled()
 def draw_path(filter: GaussianFilter, record: Record, key: PRNGKeyArray) -> Float[Array, "T n"]:
     ready, state, samples = prepare_smoothing(filter, record)
-    model = ready.model
-    prior_key, key = jax.random.split(key)
     end, steps = forward(ready, state, samples, record, full=True)
-    if ready.dof is not None:
+    manifold = ready.model.find_manifold()
+    if manifold is None:
+        return _draw_vectors(ready, ready.model, state, end, steps, record, key)
+    errors = _draw_vectors(ready, Deviations(), state, end, steps, record, key)
+    return jax.vmap(manifold.plus)(steps.predicted, errors)
+
+
+def _draw_vectors(
+    ready: GaussianFilter,
+    model: Model,
+    state: FilterState,
+    end: FilterState,
+    steps: ForwardStep,
+    record: Record,
+    key: PRNGKeyArray,
+) -> Float[Array, "T n"]:
+    """`state` and `end` are those before and after the forward pass. `model` subtracts the states of its `steps`."""
+    prior_key, key = jax.random.split(key)
+    if ready.heavy_tailed:
         return _sample_backward(backward(model, end, steps, record), record, key)
-    n = len(state.belief.mean)
+    n = state.belief.dim
 
     def perturb(k: Array, step: ForwardStep, next_origin: Array) -> Sample:
         normal = jax.random.normal(jax.random.fold_in(key, k), (n + len(step.innovation),))
@@ -62,7 +64,7 @@ def draw_path(filter: GaussianFilter, record: Record, key: PRNGKeyArray) -> Floa
     perturbed = jax.vmap(perturb)(jnp.arange(len(record)), steps, jnp.roll(steps.origin, -1, 0))
     prior_draw = dot(cholesky(state.belief.P), jax.random.normal(prior_key, (n,)))
     initial = FilterState(state.belief._replace(mean=prior_draw), state.k)
-    linear = KalmanFilter(_Deviations(), ready.square_root)
+    linear = KalmanFilter(Deviations(), ready.square_root)
     deviations = backward(linear.model, *forward(linear, initial, perturbed, record, full=False), record)
     return jnp.where(jnp.isinf(diagonal(deviations.cov)), jnp.nan, steps.origin + deviations.mean)
 

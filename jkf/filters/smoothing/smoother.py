@@ -10,6 +10,8 @@ carries the score `λ` and the information `Λ` of the later samples. Rauch, Tun
 Here ⁺ marks the next sample, before its update. The first pass inverts nothing, so it is exact where the process
 noise is singular, but it subtracts, and so loses all digits after a vague prior. The second does the reverse. Each
 step takes the first, unless its subtraction cancels.
+
+On a manifold, the backward pass works on the errors around the filter's predictions, which are vectors.
 """
 
 import functools
@@ -27,15 +29,18 @@ from jkf.core.gaussian import Affine, Belief, propagate
 from jkf.core.tolerances import AFFORDABLE, CERTAIN, ROUNDING
 from jkf.core.update import condition
 from jkf.filters import driver
+from jkf.filters.estimates import StateEstimates, manifold_of
 from jkf.filters.gaussian import GaussianFilter
 from jkf.filters.result import first_bad, warn_if_bad
+from jkf.filters.smoothing.deviations import Deviations, on_manifold
 from jkf.filters.smoothing.outputs import joined, smoothed_outputs
 from jkf.filters.state import Correction, FilterState
 from jkf.filters.times import in_order
 from jkf.models.base import Model
+from jkf.models.manifolds.base import Manifold
 from jkf.models.residuals import StateResidual, state_residual_of
 from jkf.runtime.data.arrays import on_device
-from jkf.runtime.data.frames import Tabular, with_labels
+from jkf.runtime.data.frames import with_labels
 from jkf.runtime.data.record import Record, Sample
 from jkf.runtime.jit.compiling import compiled
 from jkf.runtime.jit.tracing import is_traced, namespace
@@ -45,7 +50,7 @@ _TYPICAL = 1 / 30  # the usual rounding error, as a share of the worst case; mea
 _DOUBTFUL = 1e-2  # of a variance: the estimated rounding error above which the smoother warns
 
 
-class Smoothed(Tabular):
+class Smoothed(StateEstimates):
     """The state at each sample, given the whole record. `output_cov` includes the measurement noise.
 
     `lag_cov[k]` is the covariance of `x[k+1]` with `x[k]`.
@@ -89,6 +94,7 @@ class ForwardStep(NamedTuple):
     measurement: Any = None
     innovation: Any = None  # NaN for a channel that was not used
     cross_noise: Any = None
+    predicted: Any = None  # on a manifold, the state around which all the other fields give errors
 
 
 class _SmoothedState(NamedTuple):
@@ -108,13 +114,14 @@ class BackwardPass(NamedTuple):
 
 
 def smooth_record(filter: GaussianFilter, record: Record, full: bool) -> Smoothed:
-    rows, first_bad_step = driver.call_padded(_smoothed, filter, record, full=full)
+    rows, first_bad_step = driver.call_padded(smooth_from, filter, record, None, full=full)
     rows = record.trimmed(rows)
     if not is_traced(rows):
         _warn_after_smoothing(filter, record, rows.doubtful, int(first_bad_step))
     lag_cov = on_device(namespace(rows.lag_cov).asarray(rows.lag_cov)[:-1]) if full else None
     residual = state_residual_of(filter.model)
-    smoothed = Smoothed(rows.mean, rows.cov, first_bad_step, rows.output_mean, rows.output_cov, lag_cov, residual)
+    found = rows.mean, rows.cov, first_bad_step, rows.output_mean, rows.output_cov, lag_cov
+    smoothed = Smoothed(*found, residual, _manifold=manifold_of(filter.model))
     return with_labels(smoothed, record.labels, filter.is_regression())
 
 
@@ -134,16 +141,24 @@ def _warn_after_smoothing(filter: GaussianFilter, record: Record, doubtful: Arra
 
 
 @compiled("full")
-def _smoothed(filter: GaussianFilter, record: Record, *, full: bool) -> tuple[BackwardPass, Int[Array, ""]]:
-    ready, state, samples = prepare_smoothing(filter, record)
+def smooth_from(
+    filter: GaussianFilter, record: Record, state: FilterState | None, *, full: bool
+) -> tuple[BackwardPass, Int[Array, ""]]:
+    """The smoothed rows of a record that follows `state`, and its first bad step."""
+    ready, state, samples = prepare_smoothing(filter, record, state)
     end, steps = forward(ready, state, samples, record, full)
     rows = backward(ready.model, end, steps, record)
+    if (manifold := ready.model.find_manifold()) is not None:
+        mean, cov, lag_cov = on_manifold(manifold, steps.predicted, rows.mean, rows.cov, rows.lag_cov)
+        rows = rows._replace(mean=mean, cov=cov, lag_cov=lag_cov)
     bad = steps.bad | ~in_order(record)
     return rows, first_bad(jnp.where(bad.any(), bad, ~jnp.isfinite(rows.mean).all(1)))
 
 
-def prepare_smoothing(filter: GaussianFilter, record: Record) -> tuple[GaussianFilter, FilterState, Sample]:
-    ready, state, samples = driver.prepare(filter, None, record.samples(), record)
+def prepare_smoothing(
+    filter: GaussianFilter, record: Record, state: FilterState | None = None
+) -> tuple[GaussianFilter, FilterState, Sample]:
+    ready, state, samples = driver.prepare(filter, state, record.samples(), record)
     if ready.is_regression():  # The backward pass loses digits even to regressors that grow gradually.
         state = state._replace(belief=with_reach(state.belief, jnp.abs(samples.u).max(range(samples.u.ndim - 1))))
     return ready, state, samples
@@ -153,25 +168,27 @@ def forward(
     filter: GaussianFilter, state: FilterState, samples: Sample, record: Record, full: bool
 ) -> tuple[FilterState, ForwardStep]:
     """Run the filter. Returns its final state, and what it stores of each sample."""
+    manifold = filter.model.find_manifold()
 
     def body(state: FilterState, sample: Sample) -> tuple[FilterState, ForwardStep]:
         state, correction, transition = filter.cycle(state, sample)
         used = correction.observed & ~correction.gated
-        R = correction.measurement.noise
+        parts = correction.parts or (correction,)
         step = ForwardStep(
-            correction.update.belief,
-            *_sample_adjoint(correction, used),
+            correction.update.belief if manifold is None else correction.errors,  # type: ignore[arg-type]
+            *functools.reduce(_chain_adjoints, map(_sample_adjoint, parts)),
             transition,
             predicted_variances=diagonal(correction.prior.P),
             relative_error=_relative_error(correction.prior),
-            exact=filter.model.correlated | ((R if R.ndim == 1 else ldl(R).d) == 0).any(),
+            exact=filter.model.correlated | jnp.stack([_is_exact(part, correction) for part in parts]).any(),
             bad=~filter.is_healthy(state, correction.update),
+            predicted=None if manifold is None else correction.prior.mean,
         )
         if not full:
             return state, step
         return state, step._replace(
-            origin=correction.prior.mean,
-            measurement=correction.measurement,
+            origin=correction.prior.mean if manifold is None else jnp.zeros(manifold.dim),
+            measurement=correction.linearisation(),
             innovation=jnp.where(used, correction.innovation, jnp.nan),
             cross_noise=filter.model.cross_noise(sample),
         )
@@ -179,12 +196,36 @@ def forward(
     state, steps = driver.scan(body, state, samples, record.active())
     if filter.model.continuous:  # Each step has made the transition to its sample, and not from it.
         steps = steps._replace(transition=jax.tree.map(lambda leaf: jnp.roll(leaf, -1, axis=0), steps.transition))
-    return state, steps
+    if manifold is None:
+        return state, steps
+    return state._replace(belief=state.belief.errors), _between_predictions(manifold, steps, record)
 
 
-def _sample_adjoint(correction: Correction, used: Bool[Array, " p"]) -> tuple[_Adjoint, Float[Array, "n n"]]:
+def _between_predictions(manifold: Manifold, steps: ForwardStep, record: Record) -> ForwardStep:
+    """The steps with transitions from the error around one prediction to that around the next. They hold the reset."""
+    is_real = jnp.arange(len(record)) < record.steps
+    predicted = jnp.where(is_real[:, None], steps.predicted, steps.predicted[0])  # Zeros may be no state.
+    _, A, Q = steps.transition
+    G = jax.vmap(manifold.reset_jacobian)(predicted, steps.filtered.mean)
+    transition = Affine(jnp.zeros_like(steps.filtered.mean), jax.vmap(dot)(A, G), Q)
+    return steps._replace(transition=transition, predicted=predicted)
+
+
+def _is_exact(part: Correction, whole: Correction) -> Bool[Array, ""]:
+    """A sensor without a reading has reported zeros, which mean nothing."""
+    R = part.linearisation().noise
+    return ((R if R.ndim == 1 else ldl(R).d) == 0).any() & (part.observed.any() if whole.parts else True)
+
+
+def _chain_adjoints(first: tuple[_Adjoint, Array], second: tuple[_Adjoint, Array]) -> tuple[_Adjoint, Array]:
+    """The results of `_sample_adjoint` for two updates, one after the other, as for one."""
+    adjoint, closed_loop = first
+    return jax.tree.map(jnp.add, adjoint, second[0].through(closed_loop)), dot(second[1], closed_loop)
+
+
+def _sample_adjoint(correction: Correction) -> tuple[_Adjoint, Float[Array, "n n"]]:
     """`Cᵀ V⁻¹ z` and `Cᵀ V⁻¹ C`, and `I − K C`."""
-    C = masked(correction.measurement, used).matrix
+    C = masked(correction.linearisation(), correction.observed & ~correction.gated).matrix
     weighted = dot(C.T, correction.update.precision)
     score = dot(weighted, correction.innovation)
     if correction.weights is not None:  # Doubt about an outlier takes back a part of what the sample says.
@@ -206,7 +247,7 @@ def backward(model: Model, end: FilterState, steps: ForwardStep, record: Record)
     zero = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), steps.adjoint)
     is_final = jnp.arange(len(record)) == record.steps - 1
     after_record = _SmoothedState(_dense(end.belief), zero.information), zero
-    step_back = functools.partial(_step_back, model)
+    step_back = functools.partial(_step_back, model if model.find_manifold() is None else Deviations())
     _, (mean, cov, error, joint) = driver.scan(
         step_back, after_record, (steps, is_final), record.active(), reverse=True
     )

@@ -211,6 +211,14 @@ def positive(name: str, value: Numbers) -> Array:
     return number(name, array)
 
 
+def degrees_of_freedom(dof: Numbers) -> Array:
+    """Those of Student's t: one number, or one for each channel."""
+    dof = finite("dof", dof, "for Gaussian noise leave it out, or give that channel a large number")
+    if not is_traced(dof):
+        refuse("dof", dof <= 0, dof, "the degrees of freedom must be above zero")
+    return device(dof)
+
+
 def choice(name: str, value: Any, *options: str) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, but is {value!r}.")

@@ -33,6 +33,14 @@ class Tabular(Module):
     def _series(self) -> dict[str, Any]:
         """The arrays that have one row for each sample, by the name of their field."""
 
+    def _name_states(self) -> list[str] | None:
+        """The names that the states have of themselves."""
+        return None
+
+    def _state_variances(self, mean: Any, cov: Any) -> Any:
+        """One for each entry of `mean`."""
+        return np.diagonal(cov, axis1=-2, axis2=-1)
+
     def to_frame(self, names: Sequence[str] | None = None, index: Any = None) -> Any:
         """A DataFrame of the means and standard deviations, with the index and the names of pandas data.
 
@@ -57,7 +65,10 @@ class Tabular(Module):
         labels = attached(self) or Labels()
         groups: dict[str, Any] = {"y": labels.y}
         if names is not None or main != "output_mean":
-            groups[_COLUMNS[main][0]] = labels.u if names is None else names
+            groups[_COLUMNS[main][0]] = (self._name_states() or labels.u) if names is None else names
+        for mean, cov in (("mean", "cov"), ("predicted_mean", "predicted_cov")):
+            if mean in series and cov in series and series[cov].ndim == 3:
+                series[cov] = self._state_variances(series[mean], series[cov])
         return pd.DataFrame(_columns(series, groups), index=_usable_index(labels.index) if index is None else index)
 
 

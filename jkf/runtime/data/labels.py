@@ -31,6 +31,7 @@ class Labels(NamedTuple):
     interval: float | None = None  # the usual one of a fit's record, or the sample time of a discrete model
     identified: bool = False  # whether a fit or its model came from `identify`
     last: tuple[Any] | None = None  # the last labels of the rows, which a forecast continues
+    between_inputs: int = 0  # the rows of a merged record in which no new input comes
 
     @property
     def counts_samples(self) -> bool:

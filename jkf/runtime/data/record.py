@@ -1,7 +1,9 @@
 """Measurements, inputs and times: a whole record, and one sample of it."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +22,7 @@ from jkf.runtime.data.arrays import (
 )
 from jkf.runtime.data.dates import as_seconds
 from jkf.runtime.data.labels import Labels, attach, attached, column_order, labels_of
+from jkf.runtime.data.layout import Layout
 from jkf.runtime.jit.modules import Module, replaced
 from jkf.runtime.jit.tracing import is_traced, namespace
 from jkf.runtime.warn import warn
@@ -38,6 +41,13 @@ class Sample(NamedTuple):
     u: Any = None
     t: Any = None
     entries: dict[str, Array] | None = None
+    variances: Any = None  # that the readings came with
+    x: Any = None  # the true state, for an objective
+
+    def of(self, columns: slice) -> "Sample":
+        """The sample with only these outputs."""
+        y, variances = jax.tree.map(lambda part: part[columns], (self.y, self.variances))
+        return self._replace(y=y, variances=variances)
 
     def shapes(self) -> "Sample":
         return _shapes(self[:3], 0)
@@ -54,6 +64,9 @@ class Record(Module):
         y: the outputs, of shape `(T, p)` or `(T,)`, with NaN for a gap.
         u: the inputs, of shape `(T, m)` or `(T,)`.
         t: the times, of shape `(T,)`. Dates and durations count in seconds.
+        x: the true states, of shape `(T, size)`, with NaN for what is unknown. Only the objectives `"state_error"`
+            and `"state_likelihood"` of `fit` read them.
+        initial: a `Gaussian` that replaces a nonlinear model's `initial` for this record.
     """
 
     y: Float[Array, "T p"]
@@ -61,9 +74,13 @@ class Record(Module):
     t: Float[Array, " T"] | None
     length: Int[Array, ""] | None  # the number of real samples, where the record was padded
     interval: Float[Array, ""] | None  # between any two samples, where it is known to be always the same
+    x: Float[Array, "T size"] | None = None
+    initial: Any = None
+    variances: Float[Array, "T p"] | None = None  # that the readings of a merged record came with
+    layout: Layout | None = eqx.field(static=True, default=None)  # of the sensors in y
 
-    def __init__(self, y: Numbers, u: Numbers = None, t: Numbers = None):
-        _check_indexes({"y": y, "u": u, "t": t})
+    def __init__(self, y: Numbers, u: Numbers = None, t: Numbers = None, *, x: Numbers = None, initial: Any = None):
+        _check_indexes({"y": y, "u": u, "t": t, "x": x})
         attach(self, labels_of(y, u, t))
         y = _outputs(y)
         if y.ndim not in (1, 2) or y.size == 0:
@@ -78,6 +95,10 @@ class Record(Module):
         self.u = None if u is None else _inputs(u, steps)
         self.t, self.interval = (None, None) if t is None else _times(t, steps)
         self.length = None
+        self.x = None if x is None else _true_states(x, steps)
+        self.initial = initial
+        self.variances = None
+        self.layout = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -93,11 +114,16 @@ class Record(Module):
 
     def samples(self, entries: dict[str, Array] | None = None) -> Sample:
         """All samples, stacked for `lax.scan`."""
-        return Sample(self.y, self.u, self.t, entries)
+        return Sample(self.y, self.u, self.t, entries, self.variances, self.x)
 
     def shapes(self) -> Sample:
         """The shapes of one sample."""
         return _shapes((self.y, self.u, self.t), 1)
+
+    def map_rows(self, function: Callable[[Any], Any]) -> "Record":
+        """A copy with a function applied to each part that has a row for each sample."""
+        parts = {"y": self.y, "u": self.u, "t": self.t, "x": self.x, "variances": self.variances}
+        return replaced(self, **jax.tree.map(function, parts))
 
     def active(self) -> Bool[Array, " T"] | None:
         """Which samples are real, or None if all are."""
@@ -113,8 +139,9 @@ class Record(Module):
         def extended(leaf: Any, **how: Any) -> Any:
             return device(xp.pad(xp.asarray(leaf), [(0, steps - len(leaf))] + [(0, 0)] * (leaf.ndim - 1), **how))
 
-        u, t = jax.tree.map(lambda leaf: extended(leaf, mode="edge"), (self.u, self.t))
-        return replaced(self, y=extended(self.y, constant_values=np.nan), u=u, t=t, length=np.int32(len(self)))
+        longer = self.map_rows(lambda leaf: extended(leaf, mode="edge"))
+        y, x = jax.tree.map(lambda leaf: extended(leaf, constant_values=np.nan), (self.y, self.x))
+        return replaced(longer, y=y, x=x, length=np.int32(len(self)))
 
     def trimmed(self, rows: Any) -> Any:
         """A pytree with one row for each sample of the padded record, cut back to this one's length."""
@@ -231,6 +258,15 @@ def _inputs(u: Any, steps: int) -> Array:
     if u.ndim not in (1, 2, 3) or len(u) != steps:
         raise shape_error("u", u.shape, f"({steps},) or ({steps}, m)", f"give one row for each of the {steps} samples")
     return device(u[:, None] if u.ndim == 1 else u)
+
+
+def _true_states(x: Numbers, steps: int) -> Array:
+    x = real("x", x)
+    if x.ndim not in (1, 2) or len(x) != steps or x.size == 0:
+        raise shape_error("x", x.shape, f"({steps}, size)", "give a true state for each sample, NaN where unknown")
+    if not is_traced(x):
+        refuse("x", np.isinf(x), x, "mark what is unknown with NaN")
+    return device(x.reshape(steps, -1))
 
 
 def _seconds(t: Numbers) -> Any:

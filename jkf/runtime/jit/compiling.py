@@ -24,18 +24,23 @@ _lowered: contextvars.ContextVar[list[Lowered] | None] = contextvars.ContextVar(
 
 
 class UserFunction(Module):
-    """A function or a module, and what it is called with: a shape of floats, or "y", "u", "t" or the step "k"."""
+    """A function or a module, and what it is called with: a shape of floats, or "y", "u", "t" or the step "k".
+
+    With `y_from`, "y" has the shape of what that function returns, and not that of the whole sample.
+    """
 
     function: Packed
     name: str = eqx.field(static=True)
     takes: tuple[tuple[int, ...] | str, ...] = eqx.field(static=True)
+    y_from: "UserFunction | None"
 
-    def __init__(self, name: str, function: Any, *takes: tuple[int, ...] | str):
+    def __init__(self, name: str, function: Any, *takes: tuple[int, ...] | str, y_from: "UserFunction | None" = None):
         if not callable(function):
             raise TypeError(f"{name} must be a function or a module, but is a {type(function).__name__}.")
         self.function = Packed(function)
         self.name = name
         self.takes = takes
+        self.y_from = y_from
 
     def __call__(self, *arguments: Any) -> Any:
         try:
@@ -67,6 +72,13 @@ def stage_user_code(tree: Any, sample: Any, depth: float | None = None) -> Any:
     given = {"y": sample.y, "u": sample.u, "t": k if sample.t is None else sample.t, "k": k}
     floats = functools.partial(jax.ShapeDtypeStruct, dtype=jnp.result_type(float))
 
+    def examples(node: UserFunction) -> list[Any]:
+        known = given
+        if (source := node.y_from) is not None:
+            y = jax.eval_shape(lambda *arguments: jnp.asarray(source(*arguments)), *examples(source))
+            known = given | {"y": floats(y.shape or (1,))}
+        return [known[what] if isinstance(what, str) else floats(what) for what in node.takes]
+
     def stage(node: Any) -> Any:
         if not isinstance(node, UserFunction):
             return node
@@ -77,8 +89,7 @@ def stage_user_code(tree: Any, sample: Any, depth: float | None = None) -> Any:
             unstaged.extend(user_code(result))
             return None if unstaged else result
 
-        examples = [given[what] if isinstance(what, str) else floats(what) for what in node.takes]
-        program = Program(function, *examples, depth=depth + _KERNEL_DEPTH)
+        program = Program(function, *examples(node), depth=depth + _KERNEL_DEPTH)
         return node if unstaged else program
 
     return jax.tree.map(stage, tree, is_leaf=_is_code)

@@ -1,0 +1,1 @@
+"""Spaces of states that are not vectors, such as rotations."""
