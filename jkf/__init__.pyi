@@ -5,6 +5,7 @@ from .analysis.curve_plots import plot_curves as plot_curves
 from .analysis.diagnostics import diagnose as diagnose
 from .analysis.diagnostics import standardized_innovations as standardized_innovations
 from .analysis.monte_carlo import monte_carlo as monte_carlo
+from .analysis.observability import observability as observability
 from .analysis.plots import plot_band as plot_band
 from .analysis.plots import plot_cost as plot_cost
 from .analysis.plots import plot_diagnostics as plot_diagnostics
@@ -35,6 +36,7 @@ from .filters.information import InformationFilter as InformationFilter
 from .filters.kalman import KalmanFilter as KalmanFilter
 from .filters.result import Result as Result
 from .filters.steady_gain import steady_state as steady_state
+from .filters.stream import Stream as Stream
 from .filters.unscented import UnscentedKalmanFilter as UnscentedKalmanFilter
 from .fitting.checks import ConvergenceWarning as ConvergenceWarning
 from .fitting.constraints import Bounded as Bounded
@@ -77,6 +79,12 @@ from .models.continuous import ContinuousLinearModel as ContinuousLinearModel
 from .models.continuous import discretize as discretize
 from .models.conversion import to_continuous as to_continuous
 from .models.differential import ContinuousNonlinearModel as ContinuousNonlinearModel
+from .models.inertial.aids import no_slip_aid as no_slip_aid
+from .models.inertial.aids import position_aid as position_aid
+from .models.inertial.aids import velocity_aid as velocity_aid
+from .models.inertial.aids import zero_velocity_aid as zero_velocity_aid
+from .models.inertial.geodesy import east_north_up as east_north_up
+from .models.inertial.model import inertial_model as inertial_model
 from .models.initial import Diffuse as Diffuse
 from .models.linear import LinearModel as LinearModel
 from .models.manifolds.base import Manifold as Manifold

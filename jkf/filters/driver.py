@@ -147,7 +147,7 @@ def on_one_sample(method: _StepMethod) -> Callable[..., Any]:
 
     @compiled()
     def kernel(filter: Filter, sample: Sample, state: State) -> tuple[State, Any]:
-        return _take_sample(method, filter, sample, state)
+        return take_sample(method, filter, sample, state)
 
     def call(filter: Filter, state: State, y: Numbers, u: Numbers, t: Numbers) -> tuple[State, Any]:
         bare_data = t is None and _is_unlabelled(y) and _is_unlabelled(u) and state_labels(state) is None
@@ -168,7 +168,7 @@ def on_one_sample(method: _StepMethod) -> Callable[..., Any]:
 step = on_one_sample(lambda filter, state, sample: filter.advance(state, sample))
 
 
-def _take_sample(method: _StepMethod, filter: Filter, sample: Sample, state: State) -> tuple[State, Any]:
+def take_sample(method: _StepMethod, filter: Filter, sample: Sample, state: State) -> tuple[State, Any]:
     """A sample that is out of order leaves the state as it was, and has NaN for its estimate."""
     taken = steps_taken(state)
     reached = times.time_reached(state)

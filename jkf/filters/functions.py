@@ -63,7 +63,7 @@ def smooth(model: Model | Filter, y: Numbers, u: Numbers = None, t: Numbers = No
 
     def smooth_one(chosen: Filter, record: Record) -> Smoothed:
         driver.check_resume(chosen, None, record.t, len(record))
-        return smooth_record(_require_gaussian("smooth", chosen), record, bool(full))
+        return smooth_record(require_gaussian("smooth", chosen), record, bool(full))
 
     return _for_each(smooth_one, model, y, u, t)
 
@@ -84,7 +84,7 @@ def draw_states(model: Model | Filter, key: PRNGKeyArray, y: Numbers, u: Numbers
         driver.check_resume(chosen, None, record.t, len(record))
         record_key = jax.random.fold_in(random_key(key), next(numbers))
         path = record.trimmed(
-            driver.call_padded(draw_path, _require_gaussian("draw_states", chosen), record, record_key)
+            driver.call_padded(draw_path, require_gaussian("draw_states", chosen), record, record_key)
         )
         if not is_traced(path) and (driver.may_warn(chosen) or np.isnan(path).any()):
             driver.run(chosen, record)  # for its warnings
@@ -120,7 +120,7 @@ def predicted(chosen: Filter, record: Record, horizon: int) -> Prediction:
     """`predict` for one record, without checks or labels."""
     steps = min(horizon, len(record))
     return record.trimmed(
-        driver.call_padded(predict_record, _require_gaussian("predict", chosen), record, horizon=steps)
+        driver.call_padded(predict_record, require_gaussian("predict", chosen), record, horizon=steps)
     )
 
 
@@ -137,7 +137,7 @@ def forecast(model: Model | Filter, state: Any, steps: int, u: Numbers = None, t
     Returns:
         `mean`, `cov`, `output_mean` and `output_cov`. Its `to_frame` continues the index of the record.
     """
-    chosen = _require_gaussian("forecast", as_filter(model))
+    chosen = require_gaussian("forecast", as_filter(model))
     initial = _initial_state(state, chosen)
     future = _future_record(chosen, chosen.model, initial, steps, u, t)
     ahead = future.trimmed(driver.call_padded(forecast_record, chosen, future, initial))
@@ -211,7 +211,7 @@ def _for_each(function: Callable[[Filter, Record], Any], model: Any, y: Any, u: 
     return results if holds_records(y) else results[0]
 
 
-def _require_gaussian(caller: str, chosen: Filter) -> GaussianFilter:
+def require_gaussian(caller: str, chosen: Filter) -> GaussianFilter:
     if not isinstance(chosen, GaussianFilter):
         raise TypeError(
             f"{caller} takes a model or a Kalman-type filter, not {type(chosen).__name__}. Pass it a model."
@@ -222,7 +222,7 @@ def _require_gaussian(caller: str, chosen: Filter) -> GaussianFilter:
 def _initial_state(state: Any, chosen: Filter) -> FilterState | None:
     """The Kalman filter's state in a result, in the state of another filter, or with the moments of a `Gaussian`."""
     if isinstance(state, Gaussian):
-        return _require_gaussian("a Gaussian state", as_filter(driver.model_of(chosen) or chosen)).init(state)
+        return require_gaussian("a Gaussian state", as_filter(driver.model_of(chosen) or chosen)).init(state)
     state = state.state if isinstance(state, Result) else state
     inner = kalman_state(state)
     if state is not None and inner is None:

@@ -48,7 +48,7 @@ def check_fit(fit: "Fit", model: Any, initial: Filter, records: list[Record]) ->
     def filter_for(i: int) -> Filter:
         return as_filter(fit._model_for(i) if model is None else model)
 
-    if not has_converged(np.asarray(fit._stop)):
+    if not has_converged(np.asarray(fit._stop)) and int(fit._stop) != Stop.UNTESTED:
         cause = _explain_bad_guess(filter_for, records) if int(fit._stop) == Stop.BAD_GUESS else ""
         warn(f"The fit has {fit.message}. {cause}".strip(), ConvergenceWarning)
     if int(fit._stop) in (Stop.INVALID, Stop.BAD_GUESS):

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jkf.filters.band import BandErrors, Weighting
@@ -13,8 +14,10 @@ from jkf.filters.prediction import Ahead
 from jkf.filters.simulator import Simulator
 from jkf.likelihood.functions import innovation_cost, log_likelihood
 from jkf.likelihood.plain import SQUARED
-from jkf.runtime.data.arrays import choice
+from jkf.likelihood.truth import AGAINST_TRUTH
+from jkf.runtime.data.arrays import choice, shape_error
 from jkf.runtime.data.limits import HORIZON
+from jkf.runtime.data.record import Record
 from jkf.runtime.jit.tracing import namespace
 
 _LONGEST_WINDOW = 128
@@ -32,7 +35,7 @@ class SquaresPrior(NamedTuple):
 
 
 class Criterion(NamedTuple):
-    kind: str = "likelihood"  # or one of SQUARED, or "custom"
+    kind: str = "likelihood"  # or one of SQUARED or AGAINST_TRUTH, or "custom"
     horizon: int = 1
     custom: Callable[..., Array] | None = None
     prior: Callable[[Any], Array] | SquaresPrior | None = None
@@ -47,7 +50,7 @@ class Criterion(NamedTuple):
         elif objective is innovation_cost:
             objective = "innovations"
         named = "objective, unless it is a function,"
-        kind = "custom" if callable(objective) else choice(named, objective, "likelihood", *SQUARED)
+        kind = "custom" if callable(objective) else choice(named, objective, "likelihood", *SQUARED, *AGAINST_TRUTH)
         if prior is not None and (kind in SQUARED or not callable(prior)):
             raise ValueError(
                 "prior must be a function from params to a log-density, added to a likelihood. "
@@ -70,6 +73,13 @@ class Criterion(NamedTuple):
             return Ahead(filter, self.horizon, self.weights)
         return filter
 
+    def custom_cost(self, built: Any, record: Record) -> Float[Array, ""]:
+        """The user's objective gets the whole record as `y` if that holds more than `y`, `u` and `t`."""
+        assert self.custom is not None
+        is_plain = record.x is None and record.variances is None and record.initial is None
+        data = (record.y, record.u, record.t) if is_plain else (record, None, None)
+        return as_scalar("objective", self.custom(built, *data))
+
     def window(self, steps: int) -> int:
         """Over how many samples the terms of a squared cost may be correlated."""
         if self.kind != "simulation" and self.horizon == 1:
@@ -77,7 +87,15 @@ class Criterion(NamedTuple):
         return max(min(int(1.5 * steps**0.5), _LONGEST_WINDOW), 2 * self.horizon)
 
 
+def as_scalar(name: str, value: Any) -> Float[Array, ""]:
+    if jnp.shape(value):
+        raise shape_error(f"what {name} returns", jnp.shape(value), (), "return one number, such as a sum")
+    return jnp.asarray(value, float)
+
+
 def unit_of(kind: str, value: Float[Array, ""], observations: Array | int) -> Float[Array, ""]:
     """The change in an objective that weighs as much as one unit of log-likelihood."""
     xp = namespace(value, observations)
-    return xp.ones_like(value) if kind == "likelihood" else 2 * xp.abs(value) / xp.maximum(observations, 1)
+    if kind in ("likelihood", "state_likelihood"):
+        return xp.ones_like(value)
+    return 2 * xp.abs(value) / xp.maximum(observations, 1)

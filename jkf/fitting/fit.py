@@ -3,6 +3,7 @@
 1. The arguments are checked: `fit`.
 2. The parameters become coordinates, with initial guesses: `run_fit`.
 3. The objective is built, the optimiser minimises it, and the Hessian gives the covariance: `run_search`.
+   With mini-batches or validation, `run_training` takes its place.
 4. The result is checked, and remembers its records: `finish_fit`.
 """
 
@@ -31,10 +32,12 @@ from jkf.fitting.objective import Objective
 from jkf.fitting.optimizers import on_coordinates
 from jkf.fitting.result import Context, Fit, assemble_fit
 from jkf.fitting.space import Space
+from jkf.fitting.training import run_training
 from jkf.likelihood.batches import Batches, as_records
 from jkf.likelihood.dispatch import Plain, allow_fast_path
 from jkf.likelihood.fisher import scatters
 from jkf.likelihood.plain import SQUARED
+from jkf.likelihood.truth import AGAINST_TRUTH, check_truth
 from jkf.models.base import Model
 from jkf.models.initial import Diffuse
 from jkf.models.matrices import MatrixModel
@@ -43,12 +46,12 @@ from jkf.models.wrapping import Wrapper
 from jkf.optimize import lbfgs
 from jkf.optimize.hessian import differences
 from jkf.optimize.implicit import minimum
-from jkf.optimize.loop import Stop, first_stop
+from jkf.optimize.loop import Recorder, Stop, first_stop
 from jkf.optimize.minimize import GAUSS_NEWTON, Settings, Solution, Solver, lbfgs_memory_size
 from jkf.runtime.data.arrays import Numbers, choice, float_type, on_device, whole
 from jkf.runtime.data.labels import Labels, attach, attached
 from jkf.runtime.data.limits import STARTS
-from jkf.runtime.data.record import Record, spacing
+from jkf.runtime.data.record import Record, holds_records, spacing
 from jkf.runtime.interrupts import interruptible
 from jkf.runtime.jit.background import compile_in_background
 from jkf.runtime.jit.compiling import user_code
@@ -64,7 +67,7 @@ _ANNEALING_STEPS = 200  # in each stage
 
 
 class Options(NamedTuple):
-    """How to search: the options of `fit`, and three more for the structures of `identify`."""
+    """How to search: the options of `fit`, then three for the structures of `identify`."""
 
     optimizer: Any = None
     starts: int | Sequence[Any] = 1
@@ -73,6 +76,9 @@ class Options(NamedTuple):
     stderr: bool | None = None
     progress: bool | None = None
     fast_path: bool = True
+    batch: int | None = None
+    validation: Sequence[Record] = ()
+    history: Recorder | None = None  # which the search fills
     by_information: bool = False  # whether the Gauss-Newton matrix stands for the Hessian in the convergence test
     min_improvement: float = 0.0  # the log-likelihood that Gauss-Newton must gain in ten steps to go on
     second_fit: Any = None  # the parameters that a squared cost does not determine, for a second fit by likelihood
@@ -102,6 +108,8 @@ def fit(
     stderr: bool | None = None,
     progress: bool | None = None,
     fast_path: bool = True,
+    batch: int | None = None,
+    validation: Record | Sequence[Record] | None = None,
 ) -> Fit:
     """Find the `params` for which `build(params)` explains the data best.
 
@@ -114,7 +122,8 @@ def fit(
         u: the inputs.
         t: the times of the samples.
         objective: `"likelihood"`, `"innovations"`, `"simulation"`, or a function `(model, y, u, t)` to a cost for
-            one record.
+            one record. For records with true states `x`, also `"state_error"`, the mean square of the estimates'
+            errors, and `"state_likelihood"`, the log-density of `x` under the estimates' mean and covariance.
         horizon: how many samples ahead the predictions of `"innovations"` look.
         optimizer: `"gauss-newton"` for Levenberg-Marquardt, or an optax transformation, instead of L-BFGS.
         prior: a function from `params` to their log-density, which is added once.
@@ -123,9 +132,12 @@ def fit(
             the local minima of a model that has little noise of its own.
         max_steps: the most evaluations of the objective from each initial guess.
         stderr: whether to give standard errors. By default, up to 100 parameters, and always for Gauss-Newton.
+            An objective on true states gives none by default.
         progress: whether to show a bar. By default one appears after two seconds on a terminal or in a notebook.
         fast_path: False makes every stage differentiate the filter itself, also where your own objective calls
             `log_likelihood`. That is slower, and gives the same fit up to rounding.
+        batch: how many records each step uses. The search then takes `max_steps` steps, by default of Adam.
+        validation: records that are not fitted to. The result is the step that does best on them.
 
     Returns:
         The estimates, their standard errors, the fitted model, and in `path` how the objective was computed.
@@ -133,12 +145,27 @@ def fit(
     if not callable(build):
         raise TypeError(f"build must be a function from params to a model, but is a {type(build).__name__}.")
     criterion = Criterion.of(objective, horizon, prior)
-    options = check_options(Options(optimizer, starts, anneal, max_steps, stderr, progress, fast_path), criterion)
     earlier = (attached(params) if isinstance(params, Fit) else None) or Labels()
-    result = run_fit(build, params, as_records(y, u, t, earlier), criterion, options)
+    records = as_records(y, u, t, earlier)
+    history = Recorder()
+    options = Options(optimizer, starts, anneal, max_steps, stderr, progress, fast_path, batch, (), history)
+    if validation is not None:
+        options = options._replace(validation=_validation_records(validation, records[0].labels))
+    result = run_fit(build, params, records, criterion, check_options(options, criterion))
+    if history.costs and not is_traced(result):
+        columns = {"cost": history.costs} | (
+            {} if validation is None else {"validation_cost": history.validation_costs}
+        )
+        result._keep_history({name: np.array(costs) for name, costs in columns.items()})
     if earlier.identified and not is_traced(result):
         attach(result, (attached(result) or Labels())._replace(identified=True))
     return result
+
+
+def _validation_records(validation: Any, labels: Labels) -> list[Record]:
+    if not isinstance(validation, Record) and not holds_records(validation):
+        raise TypeError(f"validation must be a jkf.Record or a list of them, but is a {type(validation).__name__}.")
+    return as_records(validation, None, None, labels)
 
 
 def check_options(options: Options, criterion: Criterion) -> Options:
@@ -147,6 +174,8 @@ def check_options(options: Options, criterion: Criterion) -> Options:
         choice("optimizer, unless it is an optax transformation,", optimizer, GAUSS_NEWTON)
         if criterion.kind == "custom":
             raise ValueError("optimizer is 'gauss-newton', which cannot see into a custom objective. Leave it out.")
+        if criterion.kind in AGAINST_TRUTH:
+            raise ValueError(f"optimizer is 'gauss-newton', which cannot minimise {criterion.kind!r}. Leave it out.")
         optimizer = GAUSS_NEWTON
     elif isinstance(optimizer, optax.MultiSteps):
         optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)  # type: ignore[arg-type]
@@ -172,22 +201,33 @@ def run_fit(build: Any, params: Any, records: list[Record], criterion: Criterion
     space, origin = _to_coordinates(params, len(records))
     initial = check_initial_model(build(space.of_record(space.start(), 0)), records)
     records = [match_record(initial.find_model(), record) for record in records]
+    if criterion.kind in AGAINST_TRUTH:
+        check_truth("y", criterion.kind, initial, records)
     pad = criterion.kind != "custom" and not initial.varying() and not is_traced((initial, records))
     batches = Batches(records, pad)
-    spaces, guesses = _initial_guesses(space, origin, options.starts)
-    if options.anneal:
-        annealed = _anneal(build, space, origin, batches, criterion, options)
-        guesses = namespace(guesses, annealed).vstack([guesses, annealed])
-        if len(spaces) > 1:
-            spaces.append(space)
-
-    result = run_search(build, spaces, guesses, batches, criterion, options, lower_checks(initial, records))
+    if options.batch is not None or options.validation:
+        result = run_training(build, space, origin, initial, records, criterion, options)
+        result = replaced(result, observations=jax.device_put(batches.observed()))
+    else:
+        result = _search_from_guesses(build, space, origin, batches, criterion, options, lower_checks(initial, records))
 
     if options.second_fit and int(result._stop) != Stop.BAD_GUESS:
         result = _run_second_fit(result, build, batches, options)
     elif criterion.kind != "likelihood" or criterion.prior is not None:
         result = replaced(result, log_likelihood=_log_likelihood(result, build, batches, criterion, options))
     return finish_fit(result, build, initial, records)
+
+
+def _search_from_guesses(
+    build: Any, space: Space, origin: Array, batches: Batches, criterion: Criterion, options: Options, later: Any
+) -> Fit:
+    spaces, guesses = _initial_guesses(space, origin, options.starts)
+    if options.anneal:
+        annealed = _anneal(build, space, origin, batches, criterion, options)
+        guesses = namespace(guesses, annealed).vstack([guesses, annealed])
+        if len(spaces) > 1:
+            spaces.append(space)
+    return run_search(build, spaces, guesses, batches, criterion, options, later)
 
 
 def _to_coordinates(params: Any, records: int) -> tuple[Space, Array]:
@@ -241,7 +281,7 @@ def _initial_guesses(space: Space, origin: Array, starts: int | Sequence[Any]) -
 
 def _anneal(build: Any, space: Space, theta: Any, batches: Batches, criterion: Criterion, options: Options) -> Array:
     """A further initial guess, from fits with less and less added process noise."""
-    options = options._replace(stderr=False, max_steps=min(options.max_steps, _ANNEALING_STEPS))
+    options = options._replace(stderr=False, history=None, max_steps=min(options.max_steps, _ANNEALING_STEPS))
     if criterion.kind != "likelihood":
         criterion = Criterion("innovations", weights=criterion.weights)
     for share in STAGES:
@@ -275,11 +315,14 @@ def run_search(
         guesses = np.asarray(guesses)
 
     with progress_bar(False if traced else options.progress, "fit", " evaluations") as bar:
+        if options.history is not None and not traced:
+            options.history.bar = bar
+        watcher = bar if traced else options.history or bar
         kernels = () if traced else _lower_search(objectives[0], settings, later)
         with compile_in_background(kernels):
             if not traced and not settings.by_information:
                 _compile_small_kernels(objectives[0], spaces[0], guesses[0], settings)
-            solutions, hessians = _minimize_each(objectives, guesses, settings._replace(bar=bar))
+            solutions, hessians = _minimize_each(objectives, guesses, settings._replace(bar=watcher))
 
     xp = namespace(solutions, hessians)
     best = 0 if len(guesses) == 1 else xp.argmin(xp.where(xp.isnan(solutions.value), np.inf, solutions.value))
@@ -294,12 +337,13 @@ def _choose_settings(space: Space, criterion: Criterion, options: Options) -> tu
     """The optimiser's settings, and whether to give standard errors."""
     optimizer = options.optimizer
     large = space.size > _LARGEST_HESSIAN
-    if optimizer is None and large and space.records and criterion.kind != "custom":
+    if optimizer is None and large and space.records and criterion.kind in ("likelihood", *SQUARED):
         optimizer = GAUSS_NEWTON  # whose work grows only in proportion to the records
     elif optimizer is not None and optimizer is not GAUSS_NEWTON:
         optimizer = on_coordinates(optimizer, space)
     by_information = optimizer is GAUSS_NEWTON and (large or options.by_information)
-    stderr = (by_information or not large) if options.stderr is None else bool(options.stderr)
+    affordable = by_information or not large
+    stderr = affordable and criterion.kind not in AGAINST_TRUTH if options.stderr is None else bool(options.stderr)
     measured = np.arange(space.size)
     if large and not stderr and not by_information:
         # The convergence test then measures only the coordinates that may lie on a plateau.

@@ -19,15 +19,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jkf.filters.driver import model_of
 from jkf.filters.functions import as_filter
-from jkf.fitting.criterion import Criterion, SquaresPrior, unit_of
+from jkf.fitting.criterion import Criterion, SquaresPrior, as_scalar, unit_of
 from jkf.fitting.space import Space
 from jkf.likelihood import dispatch
 from jkf.likelihood.batches import Batches
 from jkf.likelihood.fisher import count_scatters, push_forward, sum_information
 from jkf.likelihood.plain import LONG_RECORD
+from jkf.likelihood.truth import AGAINST_TRUTH
 from jkf.optimize.arrowhead import Arrowhead
 from jkf.optimize.levenberg_marquardt import Quadratic
-from jkf.runtime.data.arrays import SLACK, shape_error
+from jkf.runtime.data.arrays import SLACK
 from jkf.runtime.data.record import Record, Sample
 from jkf.runtime.jit.compiling import stage_user_code, user_code
 from jkf.runtime.jit.fingerprints import transformation_depth
@@ -65,7 +66,7 @@ class Objective(Plain):
     ):
         """`gauss_newton` also prepares `quadratic`. `derivatives` is the highest order that the optimiser may take."""
         self.batches = batches
-        self.observations = batches.observed()
+        self.observations = batches.observed(truth=criterion.kind in AGAINST_TRUTH)
         self.kind = criterion.kind
         self.window = criterion.window(batches.longest())
         self._per_record = bool(space.records)
@@ -252,7 +253,7 @@ class _Builder:
 
     def negative_log_prior(self, theta: Array) -> Float[Array, ""]:
         prior = self.criterion.prior
-        return jnp.zeros(()) if prior is None else -_as_scalar("prior", prior(self.space.at(theta)))
+        return jnp.zeros(()) if prior is None else -as_scalar("prior", prior(self.space.at(theta)))
 
     def prior_cost_near(self, theta: Array) -> Callable[[Array], Array]:
         """`negative_log_prior`, with the residuals of a `SquaresPrior` linearised here."""
@@ -289,22 +290,12 @@ class _Builder:
 
     def custom_cost(self, params: Any, shared: Any) -> Float[Array, ""]:
         per_record = bool(self.space.records)
-        objective: Any = self.criterion.custom
 
         def cost(owner: Any, record: Record) -> Float[Array, ""]:
-            model = self.model(params, owner) if per_record else owner
-            is_plain = record.x is None and record.variances is None and record.initial is None
-            data = (record.y, record.u, record.t) if is_plain else (record, None, None)
-            return _as_scalar("objective", objective(model, *data))
+            return self.criterion.custom_cost(self.model(params, owner) if per_record else owner, record)
 
         owners = self.batches.members if per_record else [shared] * len(self.batches.members)
         return sum(part.sum() for part in self.batches.map(cost, owners, per_record))  # type: ignore[return-value]
-
-
-def _as_scalar(name: str, value: Any) -> Float[Array, ""]:
-    if jnp.shape(value):
-        raise shape_error(f"what {name} returns", jnp.shape(value), (), "return one number, such as a sum")
-    return jnp.asarray(value, float)
 
 
 class _Layout(NamedTuple):

@@ -12,13 +12,14 @@ from jkf.fitting import summary
 from jkf.fitting.checks import check_whiteness, index_of_longest
 from jkf.fitting.covariance import Derived, Uncertainty, apply_delta_method, estimate_uncertainty
 from jkf.fitting.space import Space
+from jkf.likelihood.truth import AGAINST_TRUTH
 from jkf.models.fitted import Fitted
 from jkf.optimize.loop import Stop, has_converged
 from jkf.optimize.minimize import Solution
 from jkf.runtime.data.arrays import Numbers
 from jkf.runtime.data.labels import attach, attached
 from jkf.runtime.data.record import Record
-from jkf.runtime.jit.modules import Packed
+from jkf.runtime.jit.modules import Packed, replaced
 from jkf.runtime.jit.tracing import is_traced, namespace
 
 _MESSAGES = {
@@ -26,6 +27,7 @@ _MESSAGES = {
     Stop.SMALL_GAINS: (
         "converged: the objective had almost stopped improving (its gains had become small), perhaps short of a minimum"
     ),
+    Stop.UNTESTED: "ended without a test of convergence; see fit.history for whether the cost still fell",
     Stop.STEP_LIMIT: "not converged: the step limit was reached; raise max_steps, or pass this fit as params to go on",
     Stop.STALLED: "not converged: the optimiser stalled short of a confirmed minimum; try other initial guesses",
     Stop.NON_FINITE: (
@@ -88,7 +90,7 @@ class Fit(Fitted):
             give `"prediction error"`. It is None for a fit from an older file.
     """
 
-    __slots__ = ("_context",)
+    __slots__ = ("_context", "_history")
 
     _params: Packed
     _stderr: Packed
@@ -188,6 +190,26 @@ class Fit(Fitted):
 
         return pd.DataFrame(dict(self._candidates)) if self._candidates else None
 
+    @property
+    def history(self) -> Any:
+        """A DataFrame of the `cost` at each step of `fit`, and with `validation` also of the `validation_cost`.
+
+        With `batch`, a step's cost is the estimate from its records. Without `batch` and `validation`, it is the least
+        so far from that initial guess. The history is None after `identify`, `jit`, `vmap` or `grad`.
+        """
+        import pandas as pd
+
+        columns = self._history_columns
+        return None if columns is None else pd.DataFrame(columns).rename_axis("step")
+
+    @property
+    def _history_columns(self) -> dict[str, np.ndarray] | None:
+        return getattr(self, "_history", None)
+
+    def _keep_history(self, columns: dict[str, np.ndarray] | None) -> None:
+        """It is no leaf, since its length would keep fits from being stacked."""
+        object.__setattr__(self, "_history", columns)
+
     def derive(self, function: Callable[[Any], Any]) -> Derived:
         """A function of the parameters with its standard error, by the delta method.
 
@@ -274,6 +296,8 @@ class Fit(Fitted):
             return self._remarks
         if not np.isfinite(self.cost) or int(self._stop) == Stop.INVALID:
             return self._remarks
+        if self.objective in AGAINST_TRUTH:  # It does not aim at white innovations.
+            return self._remarks
         if "whiteness" not in context.later:
             i = index_of_longest(context.records)
             context.later["whiteness"] = check_whiteness(self._model_for(i), context.records[i], self._form is not None)
@@ -294,25 +318,31 @@ def assemble_fit(
     space: Space, leaves: list[Array], solution: Solution, hessian: Array, jacobian: Array, stderr: bool
 ) -> Fit:
     """A likelihood fit from one guess, before its observations are counted. `jacobian` is that of the entries."""
-    xp = namespace(leaves)
-    dtype = solution.theta.dtype
     with np.errstate(all="ignore"):
         uncertainty = estimate_uncertainty(solution, hessian, jacobian, stderr)
-    errors = uncertainty.standard_errors(np.array(space.fixed()), dtype)
+    errors = uncertainty.standard_errors(np.array(space.fixed()), solution.theta.dtype)
+    fit = fit_at(space, leaves, solution.theta, solution.value, solution.steps, solution.stop)
+    return replaced(fit, _stderr=Packed(space.tree(space.split(errors))), _uncertainty=uncertainty)
+
+
+def fit_at(space: Space, leaves: list[Array], theta: Any, cost: Any, steps: Any, stop: Any) -> Fit:
+    """The same without standard errors."""
+    xp = namespace(leaves)
+    errors: Any = np.where(space.fixed(), 0, np.nan).astype(theta.dtype)
     return Fit(
         _params=Packed(space.tree(leaves)),
         _stderr=Packed(space.tree(space.split(errors))),
         _build=None,
-        _uncertainty=uncertainty,
+        _uncertainty=None,
         _space=space,
-        _theta=solution.theta,
-        estimates=xp.concatenate([xp.asarray(leaf, dtype).ravel() for leaf in leaves]),
-        log_likelihood=-solution.value,
-        cost=solution.value,
-        start_costs=solution.value[None],
+        _theta=theta,
+        estimates=xp.concatenate([xp.asarray(leaf, theta.dtype).ravel() for leaf in leaves]),
+        log_likelihood=-cost,
+        cost=cost,
+        start_costs=cost[None],
         observations=np.zeros((), int),  # type: ignore[arg-type]
-        steps=solution.steps,
-        _stop=solution.stop,
+        steps=steps,
+        _stop=stop,
         names=space.labels(),
         _fixed=space.fixed(),
         free_parameters=space.size,

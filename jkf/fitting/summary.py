@@ -8,15 +8,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jkf.likelihood.truth import AGAINST_TRUTH
+from jkf.optimize.loop import Stop
+
 _TITLES = {
     "likelihood": "Maximum-likelihood fit",
     "innovations": "Innovation-cost fit",
     "simulation": "Simulation-error fit",
+    "state_error": "State-error fit",
+    "state_likelihood": "State-likelihood fit",
     "custom": "Fit of a custom objective",
 }
+_TOO_SMALL = "Standard errors take the errors of different samples as independent, and so are too small."
 _ERRORS = {
     "innovations": "Standard errors are sandwich estimates.",
     "simulation": "Standard errors are sandwich estimates.",
+    "state_error": _TOO_SMALL,
+    "state_likelihood": _TOO_SMALL,
     "custom": "Standard errors hold only if the objective is a negative log-likelihood or log-posterior.",
 }
 _MOST_ROWS = 60
@@ -129,7 +137,11 @@ def _notes(fit: Any) -> list[str]:
             "or an input too poor, such as one sine. What that affects has no standard error."
         )
     notes += [f"Warning: {remark}" for remark in fit._all_remarks()]
-    if fit._no_errors:
+    if int(fit._stop) == Stop.UNTESTED:
+        notes.append("A fit with batch or validation has no standard errors.")
+    elif fit._no_errors and fit.objective in AGAINST_TRUTH:
+        notes.append("This objective gives no standard errors that can be trusted.")
+    elif fit._no_errors:
         notes.append("No standard errors were computed; pass stderr=True for them.")
     elif fit.objective in _ERRORS:
         notes.append(_ERRORS[fit.objective])

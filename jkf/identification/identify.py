@@ -19,6 +19,7 @@ from jkf.identification.frequency.data import FrequencyData
 from jkf.identification.structure import Structure
 from jkf.likelihood.batches import as_records
 from jkf.likelihood.dispatch import allow_fast_path
+from jkf.likelihood.truth import AGAINST_TRUTH
 from jkf.runtime.data.arrays import Numbers
 from jkf.runtime.data.labels import Labels
 from jkf.runtime.data.record import Record
@@ -77,6 +78,8 @@ def identify(
     if is_traced(records) or tracing():
         raise TypeError("identify looks at the data, so it cannot run under jit, vmap or grad. Use jkf.fit there.")
     criterion = Criterion.of(objective, options.pop("horizon", 1), options.pop("prior", None))
+    if criterion.kind in AGAINST_TRUTH:
+        raise ValueError(f"objective is {objective!r}, but the states of an identified model are its own. Use jkf.fit.")
     data = Data(records, nuisance)
     if nuisance.band:
         criterion = _in_band(criterion, data)

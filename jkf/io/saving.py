@@ -115,6 +115,7 @@ def save_fit(fit: Fit, path: PathLike) -> None:
         "candidates": fit._candidates,
         "notes": fit._notes,  # from version 4 on
         "path": fit.path,
+        "history": fit._history_columns,  # from version 6 on
     }
     write_document(path, "jkf fit", {name: encode(value, _KNOWN) for name, value in fields.items()})
 
@@ -152,6 +153,7 @@ def load_fit(path: PathLike, build: Callable[[Any], Any] | None = None, *, like:
         constrained = _unpack_constraints(read("constraints") or {})
         labels = _unpack_labels(read("labels"))
         form = read("structure")
+        history = read("history")
 
     if isinstance(form, LearnedForm) and not isinstance(like, dict):
         like = form.revived(params, like)
@@ -171,6 +173,7 @@ def load_fit(path: PathLike, build: Callable[[Any], Any] | None = None, *, like:
         _theta=theta,
     )
     attach(fit, labels)
+    fit._keep_history(history)
     return fit
 
 

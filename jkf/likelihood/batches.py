@@ -65,10 +65,11 @@ class Batches(Plain):
     def longest(self) -> int:
         return max(record.y.shape[-2] for record in self.singles + self.stacks)
 
-    def observed(self) -> Int[Array, ""]:
-        """The number of values that are not missing."""
+    def observed(self, truth: bool = False) -> Int[Array, ""]:
+        """The number of values that are not missing, in `y` or else in the true states."""
         xp = namespace(self)
-        return xp.asarray(sum((~xp.isnan(record.y)).sum() for record in self.singles + self.stacks))
+        tables = [record.x if truth else record.y for record in self.singles + self.stacks]
+        return xp.asarray(sum((~xp.isnan(table)).sum() for table in tables))
 
 
 def _group_by_length(records: list[Record], ratio: int) -> list[list[int]]:

@@ -45,6 +45,7 @@ from jkf.likelihood.plain import (
 )
 from jkf.likelihood.replay import replay_gradient
 from jkf.likelihood.steady_state import accumulate_steady
+from jkf.likelihood.truth import count_known_errors, squared_state_error, state_log_density
 from jkf.models.functions import FunctionModel
 from jkf.models.initial import Diffuse
 from jkf.models.linear import LinearModel
@@ -191,17 +192,31 @@ def sum_record(filter: Filter, record: Record, term: Term, fast_path: bool, gaps
     return Sum(value, None if term is log_likelihood_term else terms, ran)
 
 
+def record_cost(filter: Filter, record: Record, kind: str, fast_path: bool) -> Sum:
+    """A record's negative log-likelihood or sum of squares. Only the squared innovations keep their terms."""
+    if kind in SQUARED:
+        return sum_record(filter, record, squared_innovation, fast_path)
+    if kind == "state_error":
+        return sum_record(filter, record, functools.partial(squared_state_error, filter), False)._replace(terms=None)
+    if kind == "state_likelihood":
+        value, _, ran = sum_record(filter, record, functools.partial(state_log_density, filter), False)
+    else:
+        value, _, ran = sum_record(filter, record, log_likelihood_term, fast_path)
+    return Sum(-value, None, ran)
+
+
 def sum_costs(filters: list[Any], batches: Batches, kind: str, per_record: bool, fast_path: bool) -> Sum:
-    """The negative log-likelihood of all records, or their squared innovations."""
-    term = squared_innovation if kind in SQUARED else log_likelihood_term
-    parts = batches.map(functools.partial(sum_record, term=term, fast_path=fast_path), filters, per_record)
+    """The sum of `record_cost` over all records. For the state's error, it is the mean over the errors."""
+    parts = batches.map(functools.partial(record_cost, kind=kind, fast_path=fast_path), filters, per_record)
     total = jnp.stack([part.value.sum() for part in parts]).sum()
+    if kind == "state_error":
+        total /= sum(counts.sum() for counts in batches.map(count_known_errors, filters, per_record))
     ran: dict[str, Array] = {}
     for part in parts:
         ran |= {name: flags.any() | ran.get(name, False) for name, flags in part.ran.items()}
     if kind in SQUARED:
         return Sum(total, jnp.concatenate([part.terms.ravel() for part in parts]), ran)
-    return Sum(-total, None, ran)
+    return Sum(total, None, ran)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))

@@ -1,5 +1,6 @@
 """The loop that drives an optax transformation, and the reasons for which a search stops."""
 
+import dataclasses
 import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -29,6 +30,7 @@ class Stop(enum.IntEnum):
     BAD_GUESS = 5  # The objective is not finite at the initial guess.
     INVALID = 6  # The caller rejects the result.
     SMALL_GAINS = 7  # Stopped by `min_improvement`; counts as converged.
+    UNTESTED = 8  # A fit by mini-batches or with validation, which seeks no minimum.
 
 
 def has_converged(stop: Int[Array | np.ndarray, "*batch"]) -> Bool[Array, "*batch"]:
@@ -64,8 +66,24 @@ class SearchState(NamedTuple):
         return cls(Point(x, xp.full((), np.inf, x.dtype), xp.zeros_like(x)), first_stop(), inner)
 
 
+@dataclasses.dataclass
+class Recorder:
+    """It stands in for a progress bar: it keeps each step's costs, and passes them on to the real bar."""
+
+    bar: Any = None
+    costs: list[float] = dataclasses.field(default_factory=list)
+    validation_costs: list[float] = dataclasses.field(default_factory=list)
+
+    def record(self, cost: Any, validation_cost: float = np.nan) -> None:
+        self.costs.append(float(cost))
+        self.validation_costs.append(validation_cost)
+        show_progress(self.bar, cost)
+
+
 def show_progress(bar: Any, value: Array) -> None:
-    if bar is not None:
+    if isinstance(bar, Recorder):
+        bar.record(value)
+    elif bar is not None:
         bar.set_postfix(objective=f"{value:.8g}", refresh=False)
         bar.update()
 

@@ -69,7 +69,7 @@ def check_kept(fit, name, tmp_path):
     jkf.save_fit(fit, tmp_path / "fit.json")
     old, new = (json.loads(path.read_text()) for path in (FORMATS / name, tmp_path / "fit.json"))
     old["uncertainty"]["fields"] |= {"flat": None, "sizes": None}
-    assert {key: new[key] for key in old} == old | {"version": 5}
+    assert {key: new[key] for key in old} == old | {"version": 6}
 
 
 def test_the_sample_fit_of_version_1_opens_whole_and_saves_alike(tmp_path):
@@ -102,7 +102,7 @@ def test_the_sample_fits_of_version_3_open_without_a_build_and_save_alike(name, 
         assert new["structure"]["fields"].pop("lead") is None
     if name == "state_space":
         assert new["structure"]["fields"].pop("delays") == {"tuple": []}
-    assert new == old | {"version": 5, "notes": {"tuple": []}, "path": None}
+    assert new == old | {"version": 6, "notes": {"tuple": []}, "path": None, "history": None}
     if name == "process":
         state, rest = jkf.load_state(FORMATS / "state_3_process.json"), (rig.position, rig.voltage, rig.time)
         resumed = jkf.KalmanFilter(fit.model).run(*(column[60:] for column in rest), state)
@@ -126,7 +126,7 @@ def test_the_sample_fits_of_version_4_open_without_a_build_and_save_alike(name, 
     new = json.loads((tmp_path / "fit.json").read_text())
     if name == "state_space":
         assert new["structure"]["fields"].pop("delays") == {"tuple": []}
-    assert new == old | {"version": 5}
+    assert new == old | {"version": 6, "history": None}
 
 
 @pytest.mark.parametrize("name", ["transfer_function", "blocks", "response"])
@@ -134,7 +134,8 @@ def test_the_sample_fits_of_version_5_open_without_a_build_and_save_alike(name, 
     sample = FORMATS / f"fit_5_{name}.json"
     fit = jkf.load_fit(sample)
     jkf.save_fit(fit, tmp_path / "fit.json")
-    assert json.loads((tmp_path / "fit.json").read_text()) == json.loads(sample.read_text())
+    expected = json.loads(sample.read_text()) | {"version": 6, "history": None}
+    assert json.loads((tmp_path / "fit.json").read_text()) == expected
     assert fit.model.inputs == 1
 
 
@@ -225,7 +226,7 @@ def test_a_module_comes_back_into_a_template(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 6}, "version 6"),
+        ({"version": 7}, "version 7"),
         ({"format": "other"}, "format"),
         ({"cost": {"kind": "os.system", "fields": {}}}, "damaged"),
     ],

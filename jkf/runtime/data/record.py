@@ -104,6 +104,19 @@ class Record(Module):
         return len(self.y)
 
     @property
+    def sensors(self) -> tuple[str, ...]:
+        """The names of a merged record's sensors, in the order of their columns in `y`."""
+        return () if self.layout is None else self.layout.names
+
+    def readings(self, name: str) -> tuple[Float[np.ndarray, " N"], Float[np.ndarray, "N width"]]:
+        """Return the times and the values of one sensor's readings in a merged record."""
+        if self.layout is None or name not in self.sensors:
+            raise ValueError(f"the record has no sensor {name!r}. Its sensors are {list(self.sensors)}.")
+        values = np.asarray(self.y)[:, self.layout.columns()[name]]
+        rows = ~np.isnan(values).all(1)
+        return (np.arange(len(self)) if self.t is None else np.asarray(self.t))[rows], values[rows]
+
+    @property
     def steps(self) -> Int[Array, ""] | int:
         """The number of real samples."""
         return len(self) if self.length is None else self.length

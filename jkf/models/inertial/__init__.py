@@ -1,0 +1,1 @@
+"""Strapdown navigation, written with the public interface alone, so that it can be copied and changed."""

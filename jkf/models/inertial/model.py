@@ -1,0 +1,156 @@
+"""Strapdown navigation in a local frame that is flat and does not turn with the Earth.
+
+    position' = velocity
+    velocity' = attitude (force − force_bias) − gravity · up
+    attitude' = rate − rate_bias, about the body's axes
+
+The biases are random walks.
+"""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jkf.core.gaussian import Gaussian
+from jkf.models import imu
+from jkf.models.differential import ContinuousNonlinearModel
+from jkf.models.inertial.aids import Position, Velocity
+from jkf.models.inertial.alignment import find_yaw
+from jkf.models.inertial.state import STATE
+from jkf.models.manifolds.rotations import SO3
+from jkf.models.sensors import Sensor
+from jkf.models.solvers import Midpoint
+from jkf.runtime.data.record import Record
+
+_UP = np.array([0.0, 0.0, 1.0])
+_POSITION_STD = 10.0  # m, around the first fix
+_VELOCITY_STD = 0.1  # m/s, at rest
+_YAW_STD = 0.15  # rad, around a yaw that was given or found
+_UNKNOWN_YAW_STD = 1.0  # rad; the filter's linearisation can follow no more
+_FASTEST = 12.0  # rad/s: two turns a second, which few vehicles reach
+
+
+def inertial_model(
+    record: Record,
+    sensors: Mapping[str, Sensor],
+    *,
+    rest: float = 1.0,
+    yaw: Any = None,
+    force_noise: Any = 0.02,
+    rate_noise: Any = 0.002,
+    force_walk: Any = 1e-3,
+    rate_walk: Any = 1e-4,
+    force_bias: Any = 0.1,
+    rate_bias: Any = 0.003,
+    gravity: Any = imu.GRAVITY,
+) -> ContinuousNonlinearModel:
+    """A strapdown navigator with 15 errors, in east-north-up axes. The defaults suit a MEMS IMU on a vehicle.
+
+    `model.manifold.split(result.mean)` gives `position`, `velocity`, `attitude`, `force_bias` and `rate_bias`. Each
+    noise is a standard deviation: one number, or one for each of the IMU's axes.
+
+    Args:
+        record: from `merge`. Its `u` has the specific force in m/s², and then the rates in rad/s. It starts at rest,
+            which gives the tilt and the gyro's bias. The position starts at the first fix, or else at zero.
+        sensors: by name, such as `position_aid(R)`, or a `Sensor` of your own.
+        rest: for how many seconds the record is at rest.
+        yaw: where the IMU's x axis points at the start, in radians anticlockwise from east. By default it is found
+            from the first motion that a position or velocity aid shows.
+        force_noise, rate_noise: white noise, in m/s² and in rad/s, per √Hz.
+        force_walk, rate_walk: how far the biases wander in one second, in m/s² and in rad/s.
+        force_bias, rate_bias: how far the biases may be, at the start, from what the rest shows.
+        gravity: in m/s².
+
+    Returns:
+        A `ContinuousNonlinearModel`.
+    """
+    t, inputs = imu.read_inputs(record, 6, "the specific force, and then the rates")
+    resting = imu.at_rest("u", t, inputs, t[0] + rest)
+    imu.check_force(resting[:, :3])
+    imu.check_rates(inputs[:, 3:], resting[:, 3:], _FASTEST)
+
+    def dynamics(x: Array, u: Array, t: Array) -> Float[Array, " 15"]:
+        state = STATE.split(x)
+        return STATE.join_errors(
+            position=state.velocity,
+            velocity=SO3.rotate(state.attitude, u[:3] - state.force_bias) - gravity * _UP,
+            attitude=u[3:] - state.rate_bias,
+            force_bias=0.0,
+            rate_bias=0.0,
+        )
+
+    force, rate = np.split(resting.mean(0), 2)
+    yaw, yaw_std = (yaw, _YAW_STD) if yaw is not None else _initial_yaw(record, sensors, force, rate)
+    up = force / np.linalg.norm(force)  # in body axes
+    mean = STATE.join(
+        position=_initial_position(record, sensors),
+        velocity=np.zeros(3),
+        attitude=SO3.multiply(SO3.exp(yaw * _UP), imu.as_quaternion(imu.level(force))),
+        force_bias=force - gravity * up,
+        rate_bias=rate,
+    )
+    cov = _initial_cov(up, yaw_std, _variances("force_bias", force_bias), _variances("rate_bias", rate_bias))
+    walks = {"force_bias": _variances("force_walk", force_walk), "rate_bias": _variances("rate_walk", rate_walk)}
+    return ContinuousNonlinearModel(
+        f=dynamics,
+        Q=STATE.join_errors(position=0.0, velocity=0.0, attitude=0.0, **walks),
+        input_noise=jnp.concatenate([_variances("force_noise", force_noise), _variances("rate_noise", rate_noise)]),
+        sensors=sensors,
+        initial=Gaussian(mean, cov),
+        manifold=STATE,
+        solver=Midpoint(),
+    )
+
+
+def _variances(name: str, std: Any) -> Float[Array, " 3"]:
+    if np.shape(std) not in ((), (3,)):
+        raise ValueError(f"{name} has shape {np.shape(std)}, but must be one number, or one for each of three axes.")
+    return jnp.broadcast_to(jnp.asarray(std, float) ** 2, 3)
+
+
+def _initial_cov(up: np.ndarray, yaw_std: float, force_bias: Array, rate_bias: Array) -> Float[Array, "15 15"]:
+    """A horizontal bias of the accelerometer passes for a tilt, so the tilt is as uncertain as that bias."""
+    variances = STATE.join_errors(
+        position=_POSITION_STD**2, velocity=_VELOCITY_STD**2, attitude=0.0, force_bias=force_bias, rate_bias=rate_bias
+    )
+    vertical = np.outer(up, up)
+    attitude = yaw_std**2 * vertical + force_bias.max() / imu.GRAVITY**2 * (np.eye(3) - vertical)
+    return jnp.diag(variances).at[6:9, 6:9].set(attitude)
+
+
+def _readings_of(kind: type, record: Record, sensors: Mapping[str, Sensor]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Those of each aid of this kind. Whatever is wrong with `sensors` is left for the model to refuse."""
+    if not isinstance(sensors, Mapping):
+        return []
+    names = [name for name, sensor in sensors.items() if isinstance(sensor, Sensor) and isinstance(sensor.h, kind)]
+    found = [record.readings(name) for name in names if name in record.sensors]
+    return [(t, values) for t, values in found if values.shape[1] == 3 and len(t)]
+
+
+def _initial_position(record: Record, sensors: Mapping[str, Sensor]) -> Float[np.ndarray, " 3"]:
+    """The first value of each coordinate."""
+    for _, fixes in _readings_of(Position, record, sensors):
+        return np.nan_to_num(fixes[np.isnan(fixes).argmin(0), np.arange(3)])
+    return np.zeros(3)
+
+
+def _initial_yaw(record: Record, sensors: Mapping[str, Sensor], force: Any, rate: Any) -> tuple[float, float]:
+    """The yaw and its standard deviation. Without an aid in world axes, the yaw zero defines east."""
+    aids = [(readings, 1) for readings in _readings_of(Velocity, record, sensors)]
+    aids += [(readings, 2) for readings in _readings_of(Position, record, sensors)]
+    unbiased = np.asarray(record.u, float) - np.append(np.zeros(3), rate)
+    for readings, integrations in aids:
+        yaw = find_yaw(np.asarray(record.t, float), unbiased, imu.level(force), readings, integrations)
+        if yaw is not None:
+            return yaw, _YAW_STD
+    if aids:
+        warnings.warn(
+            "The yaw at the start is unknown: in the record's first five minutes, no acceleration shows in both the "
+            "IMU and an aid. Check their units and clocks, or pass yaw. From a wrong yaw the filter may not recover.",
+            stacklevel=3,
+        )
+    return 0.0, _UNKNOWN_YAW_STD
