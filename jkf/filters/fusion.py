@@ -6,9 +6,11 @@ that prediction, which gives the same as one update with all of them. The state 
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -51,6 +53,8 @@ def fuse(filter: GaussianFilter, state: FilterState, sample: Sample) -> Correcti
     prior = state.belief
     observed = ~jnp.isnan(sample.y)
 
+    # Recomputed for a gradient, so that the many steps without a reading store nothing for it.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
     def take_readings(beliefs: tuple[Belief, Belief]) -> tuple[tuple[Belief, Belief], _Fused]:
         errors, fused = _take_in_turn(members, state, beliefs[0])
         return (errors, space_of(filter.model, prior.mean).reset(prior.mean, errors)), fused

@@ -60,12 +60,13 @@ def accumulate(
 ) -> tuple[Any, Array, Array]:
     """Run over the `active` samples. Returns the last state, the sum of the terms, and the terms."""
 
+    # A gradient keeps each update's result, and works out the rest again, which is quicker than to store it. The
+    # checkpoint lies inside the branch, since all that passes from one branch to another is copied.
+    @functools.partial(jax.checkpoint, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(KEPT))
     def advance(state: Any, sample: Sample) -> tuple[Any, Array]:
         state, estimate = filter.advance(state, sample)
         return state, term(sample, estimate)
 
-    # A gradient keeps each update's result, and works out the rest again, which is quicker than to store it.
-    @functools.partial(jax.checkpoint, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(KEPT))
     def step(carry: tuple[Any, Array], row: tuple[Sample, Array | None]) -> tuple[tuple[Any, Array], Array]:
         state, total = carry
         sample, counts = row

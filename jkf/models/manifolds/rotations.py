@@ -162,7 +162,7 @@ class SO3(Manifold):
         return x / jnp.sqrt(_squared_length(x))
 
     def to_stored(self, x: Array, delta: Array) -> Array:
-        return _multiply(x, jnp.pad(delta, (1, 0))) / 2
+        return 0.5 * _multiply(x, jnp.pad(delta, (1, 0)))
 
     def to_errors(self, x: Array, change: Array) -> Array:
         return 2 * _multiply(x * _CONJUGATE, change)[1:] / _squared_length(x)
