@@ -12,6 +12,7 @@ from .analysis.plots import plot_diagnostics as plot_diagnostics
 from .analysis.plots import plot_estimates as plot_estimates
 from .analysis.plots import plot_q as plot_q
 from .analysis.plots import plot_runs as plot_runs
+from .analysis.plots import plot_track as plot_track
 from .analysis.profile import profile_likelihood as profile_likelihood
 from .analysis.response_plots import plot_bode as plot_bode
 from .analysis.response_plots import plot_score as plot_score

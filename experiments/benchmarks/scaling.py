@@ -28,7 +28,7 @@ def _measured(job: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def _in_new_process(job: Callable[..., Any], *arguments: Any, devices: int = 1) -> tuple[Any, float]:
+def in_new_process(job: Callable[..., Any], *arguments: Any, devices: int = 1) -> tuple[Any, float]:
     os.environ["JAX_NUM_CPU_DEVICES"] = str(devices)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_measured, job, *arguments).result()
@@ -95,17 +95,17 @@ def _many_records() -> float:
 def memory() -> Rows:
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder) / "y.npy", fit_problem(10**7)[0].y)
-        seconds, peak = _in_new_process(_long_fit, path)
+        seconds, peak = in_new_process(_long_fit, path)
     yield row("fit of 10,000,000 samples, new process", "jkf", seconds, memory=peak)
     for runs in (10**3, 10**5):
-        seconds, peak = _in_new_process(_study, runs)
+        seconds, peak = in_new_process(_study, runs)
         yield row(f"study of {runs:,} runs, new process", "jkf", seconds, memory=peak)
 
 
 def devices() -> Rows:
     for count in (1, 2):
-        yield row("study of 4,096 runs", f"jkf, {count} device(s)", _in_new_process(_study, 4096, 4, devices=count)[0])
-        yield row("fit of 64 records", f"jkf, {count} device(s)", _in_new_process(_many_records, devices=count)[0])
+        yield row("study of 4,096 runs", f"jkf, {count} device(s)", in_new_process(_study, 4096, 4, devices=count)[0])
+        yield row("fit of 64 records", f"jkf, {count} device(s)", in_new_process(_many_records, devices=count)[0])
 
 
 def _read(path: Path) -> float:
@@ -120,5 +120,5 @@ def tables() -> Rows:
         for rows in (10, 10**5, 10**6):
             values = np.random.default_rng(0).normal(size=(rows, 4))
             np.savetxt(path := Path(folder) / "table.csv", values, "%.6f", ",", header="t,u,y,z", comments="")
-            seconds, peak = _in_new_process(_read, path)
+            seconds, peak = in_new_process(_read, path)
             yield row(f"read {rows:,} rows of 4 columns, new process", "jkf", seconds, memory=peak)

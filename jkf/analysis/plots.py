@@ -10,7 +10,7 @@ from jkf.analysis.responses import normal_quantile
 from jkf.analysis.summaries import summarize
 from jkf.filters.estimates import StateEstimates
 from jkf.filters.result import Result
-from jkf.runtime.data.arrays import Numbers, check_level, real, shape_error
+from jkf.runtime.data.arrays import Numbers, check_level, real, shape_error, whole
 
 Axes = Any
 
@@ -71,7 +71,7 @@ def plot_estimates(
     names = [f"{symbol}[{i}]" for i in range(mean.shape[-1])] if names is None else list(names)
     if mean.ndim != 2 or len(names) != mean.shape[1]:
         raise shape_error("the result's mean", mean.shape, f"(T, {len(names)})", "plot one run, with one name a state")
-    variances = result._state_variances(mean, cov) if has_states else np.diagonal(cov, axis1=1, axis2=2)
+    variances = np.diagonal(result._stored_cov(mean, cov) if has_states else cov, axis1=1, axis2=2)
     ax = _axes_or_new(ax)
     for i, name in enumerate(names):
         plot_band(mean[:, i], variances[:, i], t, level=level, label=name, ax=ax)
@@ -84,6 +84,52 @@ def plot_estimates(
     shown = shown[np.isfinite(shown)]
     if np.ptp(shown) > 0:
         ax.set_ylim(shown.min() - 0.1 * np.ptp(shown), shown.max() + 0.1 * np.ptp(shown))
+    return ax
+
+
+def plot_track(
+    result: Any,
+    states: tuple[int, int] = (0, 1),
+    *,
+    ellipses: int = 40,
+    level: float = 0.95,
+    label: str | None = None,
+    ax: Axes = None,
+) -> Axes:
+    """Draw one state against another, such as north against east, with ellipses of their uncertainty.
+
+    Args:
+        result: that of a filter, a smoother or a forecast.
+        states: the two entries of `result.mean`.
+        ellipses: how many to draw, evenly from after the first row up to the last.
+        level, label, ax: as for `plot_band`.
+
+    Returns:
+        The axes.
+    """
+    from matplotlib.patches import Ellipse
+
+    mean = np.asarray(result.mean)
+    if mean.ndim != 2 or len(states) != 2 or not all(0 <= i < mean.shape[1] for i in states):
+        raise ValueError(f"states is {states}, but the result's mean has shape {mean.shape}. Name two of one run's.")
+    rows = np.linspace(0, len(mean) - 1, whole("ellipses", ellipses, 0) + 1)[1:].round().astype(int)
+    covs = np.asarray(result.cov)[rows]
+    if isinstance(result, StateEstimates):
+        covs = result._stored_cov(mean[rows], covs)
+    pair = list(states)
+    radius = np.sqrt(-2 * np.log1p(-check_level(level)))  # in standard deviations
+
+    ax = _axes_or_new(ax)
+    (line,) = ax.plot(*mean[:, pair].T, linewidth=1, label=label)
+    for centre, cov in zip(mean[rows][:, pair], covs[:, pair][:, :, pair], strict=True):
+        if np.isfinite(cov).all():
+            variances, axes = np.linalg.eigh(cov)
+            width, height = 2 * radius * np.sqrt(variances.clip(0))
+            angle = np.degrees(np.arctan2(axes[1, 0], axes[0, 0]))
+            ax.add_patch(Ellipse(centre, width, height, angle=angle, color=line.get_color(), alpha=0.25))
+    ax.axis("equal")
+    if label is not None:
+        ax.legend()
     return ax
 
 

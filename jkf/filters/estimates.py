@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jkf.core.algebra import diagonal, sandwich
+from jkf.core.algebra import sandwich
 from jkf.models.base import Model
 from jkf.models.manifolds.base import Manifold
 from jkf.runtime.data.frames import Tabular
@@ -26,10 +26,8 @@ class StateEstimates(Tabular):
         manifold = self._find_manifold()
         return None if manifold is None else manifold.name_stored("x")
 
-    def _state_variances(self, mean: Float[Array, "T size"], cov: Float[Array, "T dim dim"]) -> Float[Any, "T size"]:
-        if self._manifold is None:
-            return np.diagonal(cov, axis1=-2, axis2=-1)
-        return np.asarray(_stored_variances(self._manifold, mean, cov))
+    def _stored_cov(self, mean: Float[Array, "T size"], cov: Float[Array, "T dim dim"]) -> Float[Any, "T size size"]:
+        return cov if self._manifold is None else np.asarray(_in_stored_numbers(self._manifold, mean, cov))
 
 
 def manifold_of(model: Model | None) -> Packed | None:
@@ -39,5 +37,5 @@ def manifold_of(model: Model | None) -> Packed | None:
 
 
 @jax.jit
-def _stored_variances(manifold: Packed, mean: Float[Array, "T size"], cov: Float[Array, "T dim dim"]) -> Array:
-    return jax.vmap(lambda x, P: diagonal(sandwich(manifold.unpack().stored_jacobian(x), P)))(mean, cov)
+def _in_stored_numbers(manifold: Packed, mean: Float[Array, "T size"], cov: Float[Array, "T dim dim"]) -> Array:
+    return jax.vmap(lambda x, P: sandwich(manifold.unpack().stored_jacobian(x), P))(mean, cov)

@@ -194,7 +194,8 @@ def _pull_back(build: Program, theta: Array, sign: Array, value: Array, gradient
         return _floats(built.filters), built.known.value
 
     (_, known), pullback = jax.vjp(differentiable, theta)
-    return known + sign * value, pullback(([sign * leaf for leaf in gradient], jnp.ones_like(known)))[0]
+    cotangents = [sign.astype(leaf.dtype) * leaf for leaf in gradient]  # A user's function may hold a float32 array.
+    return known + sign * value, pullback((cotangents, jnp.ones_like(known)))[0]
 
 
 def _floats(filters: Packed) -> list[Array]:

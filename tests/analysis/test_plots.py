@@ -43,3 +43,12 @@ def test_the_legend_tells_of_diverged_runs(ax):
         jkf.plot_runs([[1, 2], [3, 4], [NAN, 0]], ax=ax)
     close(ax.lines[0].get_ydata(), [2, 3])
     assert "1 of 3 diverged" in ax.get_legend().get_texts()[0].get_text()
+
+
+def test_the_ellipses_of_a_track_hold_their_level():
+    cov = np.array([[4.0, 1.5], [1.5, 1.0]])
+    model = jkf.LinearModel(A=np.eye(2), C=[1, 0], Q=0, R=1, initial=jkf.Gaussian([3, 5], cov))
+    ax = jkf.plot_track(jkf.forecast(model, None, 4), ellipses=2, level=0.9)
+    assert len(ax.patches) == 2
+    edge = ax.patches[0].get_patch_transform().transform([[1, 0], [0, 1], [0.6, 0.8]]) - np.array([3, 5])
+    np.testing.assert_allclose(np.einsum("ki,ij,kj->k", edge, np.linalg.inv(cov), edge), 4.60517, 1e-5)

@@ -233,3 +233,13 @@ def test_float32_warns_once_and_still_fits():
 def test_mistakes_are_explained(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_a_function_may_hold_an_array_of_another_precision():
+    y = np.random.default_rng(0).normal(size=(30, 2))
+
+    def build(r):
+        h = np.array([1, 2], np.float32)
+        return jkf.NonlinearModel(f=lambda x, u, t: x, h=lambda x, u, t: h * x, Q=0, R=r, initial=jkf.Gaussian(0, 0))
+
+    close(jkf.fit(build, jkf.Positive(2.0), y).params, np.mean(y**2), 1e-6)

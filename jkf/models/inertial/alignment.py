@@ -34,7 +34,7 @@ def find_yaw(
     """
     early = t <= t[0] + _LATEST
     t = t[early]
-    track = _horizontal(_attitudes(t, imu[early, 3:], levelled).apply(imu[early, :3]))
+    track = _horizontal(np.einsum("tij,tj->ti", _attitudes(t, imu[early, 3:], levelled), imu[early, :3]))
     for _ in range(integrations):
         track = np.append(0, np.cumsum(track[:-1] * np.diff(t)))
 
@@ -57,14 +57,14 @@ def _horizontal(vectors: Float[np.ndarray, "N 3"]) -> Complex[np.ndarray, " N"]:
     return vectors[:, 0] + 1j * vectors[:, 1]
 
 
-def _attitudes(t: Float[np.ndarray, " T"], rates: Float[np.ndarray, "T 3"], first: Any) -> Any:
+def _attitudes(t: Float[np.ndarray, " T"], rates: Float[np.ndarray, "T 3"], first: Any) -> Float[np.ndarray, "T 3 3"]:
     """The running product of the gyro's turns, by doubling the span that each entry covers."""
     from scipy.spatial.transform import Rotation
 
-    turns = Rotation.from_rotvec(np.vstack([first.as_rotvec(), rates[:-1] * np.diff(t)[:, None]]))
+    turns = Rotation.from_rotvec(np.vstack([first.as_rotvec(), rates[:-1] * np.diff(t)[:, None]])).as_matrix()
     span = 1
     while span < len(turns):
-        turns = Rotation.concatenate([turns[:span], turns[:-span] * turns[span:]])
+        turns[span:] = turns[:-span] @ turns[span:]
         span *= 2
     return turns
 

@@ -18,7 +18,7 @@ _NEAR_ZERO = 2.5e-3  # a squared half angle, below which the six terms of each s
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(6)]  # cos a, in powers of a²
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(6)]  # sin a / a
 _ARCTANGENT = [(-1) ** k / (2 * k + 1) for k in range(6)]  # atan a / a
-_CONJUGATE = np.array([1, -1, -1, -1], np.float32)
+_CONJUGATE = np.array([1, -1, -1, -1], np.int8)
 
 
 def _series(coefficients: Sequence[float], square: Array) -> Array:
@@ -36,7 +36,7 @@ def _cross(a: Float[Array, "... 3"], b: Float[Array, "... 3"]) -> Float[Array, "
     return (_skew(a) * b[..., None, :]).sum(-1)
 
 
-_LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3)).astype(np.float32)
+_LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3)).astype(np.int8)
 
 
 def _skew(v: Float[Array, "... 3"]) -> Float[Array, "... 3 3"]:
@@ -46,7 +46,7 @@ def _skew(v: Float[Array, "... 3"]) -> Float[Array, "... 3 3"]:
 
 def _hamilton_table() -> Float[np.ndarray, "4 4 4"]:
     """Entry `[i, j, k]` is the coefficient of `q[j] p[k]` in `(p ⊗ q)[i]`."""
-    table = np.zeros((4, 4, 4), np.float32)
+    table = np.zeros((4, 4, 4), np.int8)
     table[0] = np.diag(_CONJUGATE)
     table[1:, 0, 1:] = np.eye(3)
     table[1:, 1:, 0] = np.eye(3)

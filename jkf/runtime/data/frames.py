@@ -37,9 +37,9 @@ class Tabular(Module):
         """The names that the states have of themselves."""
         return None
 
-    def _state_variances(self, mean: Any, cov: Any) -> Any:
-        """One for each entry of `mean`."""
-        return np.diagonal(cov, axis1=-2, axis2=-1)
+    def _stored_cov(self, mean: Any, cov: Any) -> Any:
+        """The covariance of the entries of `mean`."""
+        return cov
 
     def to_frame(self, names: Sequence[str] | None = None, index: Any = None) -> Any:
         """A DataFrame of the means and standard deviations, with the index and the names of pandas data.
@@ -68,7 +68,7 @@ class Tabular(Module):
             groups[_COLUMNS[main][0]] = (self._name_states() or labels.u) if names is None else names
         for mean, cov in (("mean", "cov"), ("predicted_mean", "predicted_cov")):
             if mean in series and cov in series and series[cov].ndim == 3:
-                series[cov] = self._state_variances(series[mean], series[cov])
+                series[cov] = self._stored_cov(series[mean], series[cov])
         return pd.DataFrame(_columns(series, groups), index=_usable_index(labels.index) if index is None else index)
 
 
