@@ -3,6 +3,7 @@
 The true path is integrated here with SciPy, so it shares no code with the filter.
 """
 
+import inspect
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from experiments.common import Study, panels
 GRAVITY = np.array([0.0, 0.0, 9.80665])
 REST = 5.0  # s
 SUBSTEPS = 20
-DEFAULTS = {"force_noise": 0.02, "rate_noise": 0.002, "force_walk": 1e-3, "rate_walk": 1e-4}  # of inertial_model
+DEFAULTS = {name: parameter.default for name, parameter in inspect.signature(jkf.inertial_model).parameters.items()}
 
 
 class Motion(NamedTuple):
@@ -70,11 +71,10 @@ def consistency(runs: int, seconds: float, rate: float = 50.0, prior_scale: floa
         biases = jnp.cumsum(walk * jax.random.normal(of_biases, (steps, 6)), 0)
         truth = jnp.hstack([motion, biases])
         error = jax.random.multivariate_normal(of_prior, np.zeros(15), prior_cov)
-        record = jkf.merge(
-            u=(path.t, path.imu + biases + noise * jax.random.normal(of_imu, (steps, 6))),
-            gnss=(path.t[fixes], (path.position + 0.5 * jax.random.normal(of_fixes, (steps, 3)))[fixes]),
-            initial=jkf.Gaussian(model.manifold.plus(truth[0], -error), prior_cov),
-        )
+        imu = path.imu + biases + noise * jax.random.normal(of_imu, (steps, 6))
+        positions = path.position + 0.5 * jax.random.normal(of_fixes, (steps, 3))
+        initial = jkf.Gaussian(model.manifold.plus(truth[0], -error), prior_cov)
+        record = jkf.merge(u=(path.t, imu), gnss=(path.t[fixes], positions[fixes]), initial=initial)
         return jkf.nees(jkf.filter(model, record), truth)
 
     return path.t, jkf.monte_carlo(trial, jax.random.key(0), runs)

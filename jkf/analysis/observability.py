@@ -83,7 +83,7 @@ def observability(
     """Find the errors of the initial state that the outputs along a path cannot show.
 
     Every output counts as read at every sample, without noise. Use a path without noise too, since the jitter of an
-    estimated path passes for motion, and makes every direction weakly seen.
+    estimated path passes for motion, and makes every direction weakly observable.
 
     Args:
         model: a model, or a filter that holds one.
@@ -107,7 +107,9 @@ def observability(
         raise shape_error("x", path.shape, f"(T, {size}) or ({size},)", "give the states of a path, or its first")
     space = space_of(filter.model, np.zeros(size))  # type: ignore[arg-type]
     space.check_states("x", path)
-    steps = len(path) if path.ndim == 2 else len(given[0]) if given else space.dim
+    steps = len(given[0]) if given else space.dim
+    if path.ndim == 2:
+        steps = len(path)
 
     record = driver.record_for(filter, None, np.zeros(steps), u, t)
     driver.check_resume(filter, None, record.t, steps)
@@ -126,7 +128,7 @@ def _used_outputs(model: Any, shapes: Sample, sensors: Sequence[str] | None) -> 
     if sensors is None:
         return np.ones(outputs, bool)
     known = () if model.find_sensors() is None else model.find_sensors().names
-    if isinstance(sensors, str) or not set(sensors) <= set(known):
+    if isinstance(sensors, str) or not len(sensors) or not set(sensors) <= set(known):
         raise ValueError(f"sensors is {sensors!r}, but must be a list of the model's sensors, which are {list(known)}.")
     layout = model.find_layout(shapes.u, shapes.t)
     return np.repeat([name in sensors for name in layout.names], layout.widths)

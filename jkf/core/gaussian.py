@@ -56,7 +56,7 @@ def over_errors(name: str, prior: Gaussian, dim: int | None = None) -> Gaussian:
         return prior
     if attached(prior) == _ONE_NUMBER:
         return replaced(prior, cov=prior.cov[:wanted, :wanted])
-    remedy = "it is over the manifold's `dim` errors, and not over the stored numbers"
+    remedy = f"it is over the manifold's errors, and not over the stored numbers, so give {wanted} variances"
     if dim is None:
         remedy = f"its mean has {wanted} entries. Only on a manifold may the errors be fewer"
     raise shape_error(f"{name}'s cov", prior.cov.shape, (wanted, wanted), remedy)

@@ -62,8 +62,15 @@ def run(filter: Filter[StateT, EstimateT], record: Record, state: StateT | None 
     kernel = _scan_in_order if traced_times else scan_record
     estimates, totals, end, first_bad_step = call_padded(kernel, filter, record, state)
     model = filter.find_model()
-    found = record.trimmed(estimates), totals, end, first_bad_step
-    result: Result = Result(*found, state_residual_of(model), Schedule.of(record), _manifold=manifold_of(model))
+    result: Result = Result(
+        estimates=record.trimmed(estimates),
+        totals=totals,
+        state=end,
+        first_bad_step=first_bad_step,
+        _state_residual=state_residual_of(model),
+        _schedule=Schedule.of(record),
+        _manifold=manifold_of(model),
+    )
     _pass_labels_on(filter, state, end, record.labels, result.estimates, record.y, record.layout)
     if not is_traced(result):
         # The check reads time-varying matrices from their first entry, which is wrong for a resumed run.

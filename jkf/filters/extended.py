@@ -97,7 +97,7 @@ class ExtendedKalmanFilter(GaussianFilter):
         transition, shift = self._linearised(
             lambda x: self.model.move(x, sample, following), self.model.state_difference, state, point
         )
-        return transition if shift is None else space_of(self.model, transition.mean).displaced(transition, shift)
+        return transition if shift is None else space_of(self.model, transition.mean).shift_mean(transition, shift)
 
     def _nominal(self, k: Array) -> Array | None:
         if self.nominal is None or self.nominal.ndim == 1:

@@ -1,7 +1,8 @@
 """The measurement update of a model with sensors, in which a sensor without a reading costs nothing.
 
 Each sensor is linearised, and gated, around the prediction. Their updates then follow one another on the error around
-that prediction, which gives the same as one update with all of them. The state is reset once, at the end.
+that prediction. For the extended filter with Gaussian noise, that is the same as one update with all of them. The state
+is reset once, at the end.
 """
 
 from __future__ import annotations
@@ -86,7 +87,7 @@ def _list_members(filter: GaussianFilter, sample: Sample) -> list[_Member]:
         sensor = model.sensors[name]
         dof = filter.dof if filter.dof is None or not filter.dof.ndim else filter.dof[columns]
         alone = replaced(filter, model=model.for_sensor(sensor), dof=dof if sensor.dof is None else sensor.dof)
-        members.append(_Member(sensor, alone, sample.of(columns)))
+        members.append(_Member(sensor, alone, sample.select_outputs(columns)))
     return members
 
 
@@ -117,12 +118,13 @@ def _take_reading(member: _Member, state: FilterState, errors: Belief) -> tuple[
     gated |= dropped
     unexplained = jnp.where(observed, z - dot(measurement.matrix, errors.mean), 0)  # by the readings before this one
     update, weights = filter.weighted_update(errors, measurement, unexplained, observed & ~gated)
-    outcome = update._replace(belief=None, log_likelihood=update.log_likelihood + penalty + channel_penalty)  # type: ignore[arg-type]
-    return update.belief, (Correction(None, measurement, unexplained, observed, outcome, gated, weights), z)  # type: ignore[arg-type]
+    outcome = Update(None, update.gain, update.precision, update.log_likelihood + penalty + channel_penalty)  # type: ignore[arg-type]
+    part = Correction(None, measurement, unexplained, observed, outcome, gated, weights)  # type: ignore[arg-type]
+    return update.belief, (part, z)
 
 
 def _joint_gain(parts: Sequence[Correction]) -> Float[Array, "n p"]:
-    """Each later update takes back a share `K C` of what the earlier gains have done."""
+    """At each update, the gain of the earlier ones becomes `(I − K C)` times itself."""
     gain = parts[0].update.gain
     for part in parts[1:]:
         K = part.update.gain

@@ -25,8 +25,8 @@ from jkf.models.functions import FunctionModel
 from jkf.runtime.data.arrays import Numbers, finite, float_type, real, shape_error
 from jkf.runtime.data.dates import as_seconds
 from jkf.runtime.data.layout import Layout
-from jkf.runtime.data.merging import check_values, checked_variances, rounding_of
-from jkf.runtime.data.record import Record, Sample
+from jkf.runtime.data.merging import check_values, checked_variances, same_time_tolerance
+from jkf.runtime.data.record import Record, Sample, check_resolution
 from jkf.runtime.jit.modules import replaced
 from jkf.runtime.jit.promotion import standard_promotion
 from jkf.runtime.jit.tracing import is_traced
@@ -50,7 +50,7 @@ class _Entry(NamedTuple):
 
 @dataclasses.dataclass
 class _Row:
-    """All that came for one time, by name. The other fields hold only while the row is among those that are done."""
+    """All that came for one time, by name. The last three fields are valid while the row counts as filtered."""
 
     t: float
     entries: dict[str, _Entry] = dataclasses.field(default_factory=dict)
@@ -89,21 +89,24 @@ class Stream:
             raise TypeError(f"state must be a Kalman filter's, such as result.state, but is a {type(state).__name__}.")
         self.lag = float(span)
         self._rows: list[_Row] = []
-        self._done = 0  # how many of them have been filtered
-        self._before: Any = state  # the state before the first row
+        self._filtered = 0  # how many of them have been filtered
+        self._state_before_rows: Any = state  # the state before the first row
+        self._last_times: dict[str, float] = {}  # by name
+        self._intervals: dict[str, float] = {}  # by name, between its last two times
         reached = time_reached(state)
         self._given_time = np.nan if reached is None else float(reached)
         self._held: np.ndarray | None = None  # the last input before the first row
         self._gated: tuple[int, ...] | None = None
-        self._warned = False
+        self._warned: set[str] = set()
         self._inputs: int | None = None
         self._layout: Layout | None = None  # unknown until the first input, if the model needs inputs
         self._step = jax.jit(functools.partial(_step, self.filter))
-        self._smooth = jax.jit(lambda record, state: smooth_from.kernel(self.filter, record, state, full=False)[0][:2])
+        self._smooth = jax.jit(functools.partial(_smooth, self.filter))
+        self._failure: Exception | None = None  # of the model without inputs
         try:
             self._layout = self._find_layout(None)
-        except (TypeError, ValueError, IndexError, AttributeError):
-            self._layout = None
+        except (TypeError, ValueError, IndexError, AttributeError) as error:
+            self._failure = error
 
     @standard_promotion
     def push(self, name: str, t: Numbers, values: Numbers, variances: Numbers = None) -> None:
@@ -119,11 +122,14 @@ class Stream:
         entry = self._checked_entry(name, values, variances)
         if name == "u" and self._inputs is None:
             self._take_first_input(entry.values)
+        if interval := abs(time - self._last_times.get(name, time)):
+            self._intervals[name] = interval if interval > self._tolerance(time) else self._intervals.get(name, np.inf)
+        self._last_times[name] = time
         index = self._place(name, time)
         self._rows[index].entries[name] = entry
         if self._held is None and name == "u" and not any("u" in row.entries for row in self._rows[:index]):
             index = 0  # The first input also holds before its time.
-        self._done = min(self._done, index)
+        self._filtered = min(self._filtered, index)
         self._forget_old_rows()
 
     @property
@@ -136,12 +142,13 @@ class Stream:
     @property
     @standard_promotion
     def smoothed(self) -> Moments:
-        """The same at the last time that is at least `lag` ago, or else at the first, given all readings so far."""
+        """The fixed-lag smoothed estimate, at the last time that is at least `lag` old, or else at the first."""
         self._newest()
-        index = max(bisect.bisect_right(self._rows, self._earliest(+1), key=_time_of) - 1, 0)
+        wanted = self._lag_ago() + self._tolerance(self._rows[-1].t)
+        index = max(bisect.bisect_right(self._rows, wanted, key=_time_of) - 1, 0)
         samples = jax.tree.map(lambda *parts: np.stack(parts), *(row.sample for row in self._rows))
         record = replaced(Record(samples.y, samples.u, samples.t), variances=samples.variances, interval=None)
-        means, covs = self._smooth(record.padded(), self._before)
+        means, covs = self._smooth(record.padded(), self._state_before_rows)
         mean, cov = jax.device_put((np.asarray(means)[index], np.asarray(covs)[index]))
         return Moments(mean, cov, self._rows[index].t)
 
@@ -160,7 +167,9 @@ class Stream:
         if given.ndim:
             raise shape_error("t", given.shape, (), "push takes one reading at a time")
         time = float(given)
-        if self._rows and time < self._earliest(-1):
+        if name in self._last_times:
+            check_resolution(abs(time), abs(time - self._last_times[name]))
+        if self._rows and time < self._oldest_allowed():
             late = self._rows[-1].t - time
             raise ValueError(
                 f"{name!r} at t = {time:.10g} is {late:.6g} late, but lag is {self.lag:.6g}. It was left out, and the "
@@ -216,19 +225,25 @@ class Stream:
         self._rows = [row for row in self._rows if row.entries]
         self._layout = layout
         self._inputs = len(u)
-        self._done = 0
+        if not np.isnan(self._given_time):  # The input of a given state holds until this one.
+            self._held = np.asarray(self._state_before_rows.last.u)[: len(u)]
+        self._filtered = 0
 
     # The rows.
 
-    def _earliest(self, side: int) -> float:
-        """The time `lag` ago, plus or minus its rounding."""
-        newest = self._rows[-1].t
-        return newest - self.lag + side * rounding_of(max(abs(newest), self.lag))
+    def _tolerance(self, time: float) -> float:
+        return same_time_tolerance(max(abs(time), self.lag), min(self._intervals.values(), default=np.inf))
+
+    def _lag_ago(self) -> float:
+        return self._rows[-1].t - self.lag
+
+    def _oldest_allowed(self) -> float:
+        return self._lag_ago() - self._tolerance(self._rows[-1].t)
 
     def _place(self, name: str, time: float) -> int:
         """The index of the first row at this time that has nothing of this name. If there is none, one is added."""
-        first = bisect.bisect_left(self._rows, time - rounding_of(time), key=_time_of)
-        end = bisect.bisect_right(self._rows, time + rounding_of(time), key=_time_of)
+        first = bisect.bisect_left(self._rows, time - self._tolerance(time), key=_time_of)
+        end = bisect.bisect_right(self._rows, time + self._tolerance(time), key=_time_of)
         for index in range(first, end):
             if name not in self._rows[index].entries:
                 return index
@@ -237,35 +252,34 @@ class Stream:
 
     def _forget_old_rows(self) -> None:
         """Keep the rows that a late reading could still change, and one before them for `smoothed`."""
-        old = bisect.bisect_left(self._rows, self._earliest(-1), key=_time_of) - 1
+        old = bisect.bisect_left(self._rows, self._oldest_allowed(), key=_time_of) - 1
         if old <= 0 or self._layout is None:
             return
         self._filter_rows(old)
         for row in self._rows[:old]:
             self._warn_of(row)
-        self._before = self._rows[old - 1].state
+        self._state_before_rows = self._rows[old - 1].state
         self._held = self._rows[old - 1].sample.u
         del self._rows[:old]
-        self._done -= old
+        self._filtered -= old
 
     def _newest(self) -> _Row:
         if not self._rows:
             raise ValueError("the stream has no estimate yet. Push an input or a reading first.")
         if self._layout is None:
-            try:
-                self._find_layout(None)
-            except (TypeError, ValueError, IndexError, AttributeError) as error:
-                raise ValueError("the model does not run without inputs, and none has come. Push 'u' first.") from error
+            raise ValueError(
+                f"the model does not run without inputs ({self._failure}). If it needs them, push 'u' first."
+            ) from self._failure
         self._filter_rows(len(self._rows))
         return self._rows[-1]
 
     def _filter_rows(self, count: int) -> None:
-        for index in range(self._done, count):
+        for index in range(self._filtered, count):
             row = self._rows[index]
             row.sample = self._sample(index)
-            state = self._rows[index - 1].state if index else self._before
+            state = self._rows[index - 1].state if index else self._state_before_rows
             row.state, row.outcome = self._step(self.filter.init() if state is None else state, row.sample)
-            self._done = index + 1
+            self._filtered = index + 1
 
     def _sample(self, index: int) -> Sample:
         assert self._layout is not None
@@ -290,9 +304,15 @@ class Stream:
 
     def _warn_of(self, row: _Row) -> None:
         """Once no late reading can change a row, warn as `run` would."""
-        if not self._warned and not np.asarray(row.outcome.healthy):
-            self._warned = True
-            warn(
+        if not self.filter.model.continuous and self._inputs is not None and "u" not in row.entries:
+            self._warn_once(
+                "added step",
+                f"A reading at t = {row.t:.10g} lies between the times of u, and a discrete model takes a whole step "
+                "at each. Use a continuous-time model, or give readings the times of u.",
+            )
+        if not np.asarray(row.outcome.healthy):
+            self._warn_once(
+                "non-finite",
                 f"The stream turned non-finite at t = {row.t:.10g}. Look there for a function that returns NaN or a "
                 "state that overflows, and start a new stream.",
                 NonFiniteWarning,
@@ -300,6 +320,16 @@ class Stream:
         if self.filter.gating and not np.isnan(row.sample.y).all():
             step = int(row.state.k) - 1
             self._gated = count_gated(row.outcome.gated, row.sample.y[None], self._gated, step, self._layout)
+
+    def _warn_once(self, kind: str, message: str, category: type[Warning] = UserWarning) -> None:
+        if kind not in self._warned:
+            self._warned.add(kind)
+            warn(message, category)
+
+
+def _smooth(filter: Filter, record: Record, state: FilterState | None) -> tuple[Array, Array]:
+    rows, _ = smooth_from.kernel(filter, record, state, full=False)
+    return rows.mean, rows.cov
 
 
 def _time_of(row: _Row) -> float:

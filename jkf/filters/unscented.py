@@ -139,10 +139,10 @@ class UnscentedKalmanFilter(GaussianFilter):
         shift = b.sum(1) / c
         scatter = Factor(b, jnp.ones(n) / c).dense() + (self.beta - self.alpha**2) * outer(shift, shift)
         matrix = dot(secants, substitute(L, jnp.eye(n)))
-        mean, matrix, noise = codomain.displaced(
+        mean, matrix, noise = codomain.shift_mean(
             Affine(centre.mean, matrix, as_matrix(noise, len(shift)) + scatter), shift
         )
-        if len(noise) == len(undefined):
+        if codomain.size == codomain.dim:  # Otherwise no variance belongs to an entry of the mean.
             noise = with_nan_variances(noise, undefined)
         return Affine(jnp.where(undefined, jnp.nan, mean), matrix, noise)
 

@@ -123,7 +123,7 @@ def fit(
         t: the times of the samples.
         objective: `"likelihood"`, `"innovations"`, `"simulation"`, or a function `(model, y, u, t)` to a cost for
             one record. For records with true states `x`, also `"state_error"`, the mean square of the estimates'
-            errors, and `"state_likelihood"`, the log-density of `x` under the estimates' mean and covariance.
+            errors, and `"state_likelihood"`, the negative log-density of `x` under their mean and covariance.
         horizon: how many samples ahead the predictions of `"innovations"` look.
         optimizer: `"gauss-newton"` for Levenberg-Marquardt, or an optax transformation, instead of L-BFGS.
         prior: a function from `params` to their log-density, which is added once.
@@ -132,7 +132,7 @@ def fit(
             the local minima of a model that has little noise of its own.
         max_steps: the most evaluations of the objective from each initial guess.
         stderr: whether to give standard errors. By default, up to 100 parameters, and always for Gauss-Newton.
-            An objective on true states gives none by default.
+            An objective on true states gives none.
         progress: whether to show a bar. By default one appears after two seconds on a terminal or in a notebook.
         fast_path: False makes every stage differentiate the filter itself, also where your own objective calls
             `log_likelihood`. That is slower, and gives the same fit up to rounding.
@@ -153,9 +153,9 @@ def fit(
         options = options._replace(validation=_validation_records(validation, records[0].labels))
     result = run_fit(build, params, records, criterion, check_options(options, criterion))
     if history.costs and not is_traced(result):
-        columns = {"cost": history.costs} | (
-            {} if validation is None else {"validation_cost": history.validation_costs}
-        )
+        columns = {"cost": history.costs}
+        if validation is not None:
+            columns["validation_cost"] = history.validation_costs
         result._keep_history({name: np.array(costs) for name, costs in columns.items()})
     if earlier.identified and not is_traced(result):
         attach(result, (attached(result) or Labels())._replace(identified=True))
@@ -181,6 +181,11 @@ def check_options(options: Options, criterion: Criterion) -> Options:
         optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)  # type: ignore[arg-type]
     elif optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"optimizer must be an optax transformation, such as optax.adam(0.05), but is {optimizer!r}.")
+    if options.stderr and criterion.kind in AGAINST_TRUTH:
+        raise ValueError(
+            f"stderr is True, but the errors of a filter are correlated in time, so {criterion.kind!r} gives no "
+            "standard errors. Leave it out, and compare fits to separate records."
+        )
     if not isinstance(options.fast_path, bool | np.bool_):
         raise TypeError(f"fast_path must be True, or False for the plain path, but is {options.fast_path!r}.")
     if float_type() is np.float32:
@@ -221,6 +226,7 @@ def run_fit(build: Any, params: Any, records: list[Record], criterion: Criterion
 def _search_from_guesses(
     build: Any, space: Space, origin: Array, batches: Batches, criterion: Criterion, options: Options, later: Any
 ) -> Fit:
+    """`run_search` from `origin` and the further guesses that the options ask for."""
     spaces, guesses = _initial_guesses(space, origin, options.starts)
     if options.anneal:
         annealed = _anneal(build, space, origin, batches, criterion, options)
@@ -315,9 +321,10 @@ def run_search(
         guesses = np.asarray(guesses)
 
     with progress_bar(False if traced else options.progress, "fit", " evaluations") as bar:
+        watcher = bar
         if options.history is not None and not traced:
-            options.history.bar = bar
-        watcher = bar if traced else options.history or bar
+            watcher = options.history
+            watcher.bar = bar
         kernels = () if traced else _lower_search(objectives[0], settings, later)
         with compile_in_background(kernels):
             if not traced and not settings.by_information:
@@ -342,8 +349,8 @@ def _choose_settings(space: Space, criterion: Criterion, options: Options) -> tu
     elif optimizer is not None and optimizer is not GAUSS_NEWTON:
         optimizer = on_coordinates(optimizer, space)
     by_information = optimizer is GAUSS_NEWTON and (large or options.by_information)
-    affordable = by_information or not large
-    stderr = affordable and criterion.kind not in AGAINST_TRUTH if options.stderr is None else bool(options.stderr)
+    by_default = (by_information or not large) and criterion.kind not in AGAINST_TRUTH
+    stderr = by_default if options.stderr is None else bool(options.stderr)
     measured = np.arange(space.size)
     if large and not stderr and not by_information:
         # The convergence test then measures only the coordinates that may lie on a plateau.

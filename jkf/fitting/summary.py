@@ -19,12 +19,9 @@ _TITLES = {
     "state_likelihood": "State-likelihood fit",
     "custom": "Fit of a custom objective",
 }
-_TOO_SMALL = "Standard errors take the errors of different samples as independent, and so are too small."
 _ERRORS = {
     "innovations": "Standard errors are sandwich estimates.",
     "simulation": "Standard errors are sandwich estimates.",
-    "state_error": _TOO_SMALL,
-    "state_likelihood": _TOO_SMALL,
     "custom": "Standard errors hold only if the objective is a negative log-likelihood or log-posterior.",
 }
 _MOST_ROWS = 60
@@ -140,7 +137,7 @@ def _notes(fit: Any) -> list[str]:
     if int(fit._stop) == Stop.UNTESTED:
         notes.append("A fit with batch or validation has no standard errors.")
     elif fit._no_errors and fit.objective in AGAINST_TRUTH:
-        notes.append("This objective gives no standard errors that can be trusted.")
+        notes.append("An objective on true states gives no standard errors.")
     elif fit._no_errors:
         notes.append("No standard errors were computed; pass stderr=True for them.")
     elif fit.objective in _ERRORS:

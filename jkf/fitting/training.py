@@ -1,7 +1,7 @@
 """A fit by mini-batches of records, or one that keeps the step which does best on other records.
 
-Neither ends at a minimum, so there is no convergence test and no Hessian. Each record's cost is evaluated alone, by
-code that all records of one layout share.
+The step that is returned need not be a minimum, so there is no convergence test and no Hessian. Each record's cost is
+evaluated alone, by code that all records of one layout share.
 """
 
 import dataclasses
@@ -68,7 +68,7 @@ def run_training(
             space, np.asarray(origin), options.optimizer, options.max_steps, criterion.kind
         )
 
-    stop = first_stop((np.isfinite(cost), Stop.UNTESTED), (True, Stop.BAD_GUESS))
+    stop = first_stop((np.isfinite(cost), Stop.UNTESTED), (step > 0, Stop.NON_FINITE), (True, Stop.BAD_GUESS))
     result = fit_at(space, space.leaves(theta), theta, np.asarray(cost, theta.dtype), np.int32(steps), stop)  # type: ignore[arg-type]
     notes = (f"The estimates are those of step {step}, which had the least validation cost.",) if validation else ()
     return on_device(replaced(result, objective=criterion.kind, _notes=notes))
@@ -103,7 +103,7 @@ class Trained(NamedTuple):
 
 
 class Costs:
-    """The objective on any choice of records, which are known by their numbers."""
+    """The objective on any choice of records, which are known by their indexes."""
 
     def __init__(
         self,
@@ -121,8 +121,8 @@ class Costs:
         self.is_mean = criterion.kind == "state_error"
         self.weights = np.array([int(count_known_errors(initial, record)) if self.is_mean else 1 for record in records])
 
-        def of_record(theta: Array, number: Array, record: Record) -> Float[Array, ""]:
-            built = build(space.of_record(space.at(theta), number))
+        def of_record(theta: Array, index: Array, record: Record) -> Float[Array, ""]:
+            built = build(space.of_record(space.at(theta), index))
             if criterion.kind == "custom":
                 return criterion.custom_cost(built, record)
             return dispatch.record_cost(criterion.filter(built), record, criterion.kind, fast_path).value
@@ -134,26 +134,26 @@ class Costs:
         self._value_and_grad = jax.jit(jax.value_and_grad(of_record))
         self._prior = jax.jit(jax.value_and_grad(of_prior))
 
-    def value(self, theta: Theta, numbers: np.ndarray) -> float:
+    def value(self, theta: Theta, indexes: np.ndarray) -> float:
         """Without the prior."""
-        values = [self._value(theta, number, self.records[number]) for number in numbers]
-        return float(np.sum(values) * self._scale(numbers, len(numbers)))
+        values = [self._value(theta, index, self.records[index]) for index in indexes]
+        return float(np.sum(values) * self._scale(indexes, len(indexes)))
 
     def prior(self, theta: Theta) -> float:
         return float(self._prior(theta)[0])
 
-    def value_and_grad(self, theta: Theta, numbers: np.ndarray, among: int) -> tuple[Any, Theta]:
-        """The estimate that these records give of the objective on so many."""
-        parts = [self._value_and_grad(theta, number, self.records[number]) for number in numbers]
-        scale = self._scale(numbers, among)
+    def value_and_grad(self, theta: Theta, indexes: np.ndarray, total_records: int) -> tuple[Any, Theta]:
+        """The estimate that the records with these `indexes` give of the objective on `total_records`."""
+        parts = [self._value_and_grad(theta, index, self.records[index]) for index in indexes]
+        scale = self._scale(indexes, total_records)
 
         def total(of_prior: Array, *of_records: Array) -> Any:
             return (np.asarray(of_prior) + scale * np.sum(of_records, 0)).astype(theta.dtype)
 
         return jax.tree.map(total, self._prior(theta), *parts)
 
-    def _scale(self, numbers: np.ndarray, among: int) -> float:
-        return 1 / max(self.weights[numbers].sum(), 1) if self.is_mean else among / len(numbers)
+    def _scale(self, indexes: np.ndarray, total_records: int) -> float:
+        return 1 / max(self.weights[indexes].sum(), 1) if self.is_mean else total_records / len(indexes)
 
 
 @dataclasses.dataclass
@@ -165,7 +165,7 @@ class Training:
     batch: int | None
     history: Recorder
     chosen: tuple[Theta, int] | None = None  # the coordinates to return, and their step
-    least: float = np.inf  # their validation cost
+    best_validation_cost: float = np.inf
 
     def run(self, space: Space, theta: Theta, optimizer: Any, max_steps: int, kind: str) -> Trained:
         evaluate = functools.partial(self._evaluate, self._draw_batches())
@@ -175,13 +175,21 @@ class Training:
             optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, max_steps))
             _run_optax(evaluate, on_coordinates(optimizer, space), theta, max_steps)
         steps = len(self.history.costs)
+        if self.chosen is None and np.isfinite(self.history.costs[0]) and self._is_validated_nowhere():
+            raise ValueError(
+                "the validation cost was not finite at any step, although the cost on y was. Run jkf.filter on each "
+                "record of validation, to see where it turns non-finite."
+            )
         if self.chosen is None:
             return Trained(theta, np.nan, 0, steps)
         theta, step = self.chosen
         return Trained(theta, self.costs.value(theta, np.arange(self.count)) + self.costs.prior(theta), step, steps)
 
+    def _is_validated_nowhere(self) -> bool:
+        return len(self.costs.records) > self.count and not np.isfinite(self.history.validation_costs).any()
+
     def _draw_batches(self) -> Iterator[np.ndarray]:
-        """Each pass takes the records in a new order. The orders are the same in every fit."""
+        """Each pass takes the records in a new order, and leaves out a last batch that is not full."""
         generator = np.random.default_rng(0)
         size = self.batch or self.count
         while True:
@@ -196,9 +204,9 @@ class Training:
         held_out = np.arange(self.count, len(self.costs.records))
         validation = self.costs.value(theta, held_out) if len(held_out) else np.nan
         is_finite = np.isfinite(value) and np.isfinite(grad).all()
-        if is_finite and (validation < self.least or not len(held_out)):
+        if is_finite and (validation < self.best_validation_cost or not len(held_out)):
             self.chosen = theta, len(self.history.costs)
-            self.least = validation
+            self.best_validation_cost = validation
         self.history.record(value, validation)
         return value, grad
 

@@ -47,7 +47,7 @@ def _known_errors(filter: Filter, x: Float[Array, " size"]) -> Bool[Array, " dim
 
 
 def _state_error(filter: Filter, x: Float[Array, " size"], estimate: Any) -> tuple[Float[Array, " dim"], Array]:
-    """The error, which is zero where it is not known, and where it is."""
+    """The error, with zeros for its unknown entries, and the mask of the known ones."""
     if not provides(estimate, HasMean):
         raise TypeError("the filter's estimate has no field mean, which this objective compares with x. Add one.")
     if x.shape != estimate.mean.shape:

@@ -239,7 +239,7 @@ def space_of(model: Model, x: Float[Array, " n"]) -> Manifold:
     return model.find_manifold() or Reals(len(x))
 
 
-def require_plain(caller: str, model: Model) -> None:
+def refuse_manifold_or_sensors(caller: str, model: Model) -> None:
     """Refuse a model on a manifold or with sensors."""
     if model.find_manifold() is not None or model.find_sensors() is not None:
         raise TypeError(

@@ -17,7 +17,7 @@ from jkf.models.manifolds.base import Manifold
 from jkf.models.solvers import Midpoint, Solver
 
 Drift = Callable[[Float[Array, ""], Float[Array, " size"]], Affine]
-"""`f`, `A` and `N` at a share of the interval and at a state."""
+"""`f`, `A` and `N` at a fraction of the interval and at a state."""
 
 
 def covariance_derivative(drift: Affine, P: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -33,7 +33,7 @@ def identity_transition(x: Float[Array, " size"], dim: int) -> Affine:
 
 def integrate(solver: Solver, manifold: Manifold, drift: Drift, x: Float[Array, " size"], dt: Array) -> Affine:
     """The transition from `x` over the time `dt`. The solver moves the stored numbers, which it takes for a vector."""
-    if isinstance(solver, Midpoint):
+    if isinstance(solver, Midpoint):  # Its rule for any field would take two Jacobians, and leave the manifold.
         return _midpoint_transition(manifold, drift, x, dt)
 
     def field(share: Array, so_far: Affine) -> Affine:

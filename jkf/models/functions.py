@@ -182,11 +182,13 @@ class FunctionModel(Model):
             raise shape_error(f"what {name} returns", cov.shape, (size, size), "return that, its diagonal or a number")
         return jnp.where(((diagonal(cov) if cov.ndim == 2 else cov) < 0).any(), jnp.nan, cov)
 
-    def noise_from_inputs(self, x: Float[Array, " n"], sample: Sample, in_errors: Callable[[Array], Array]) -> Array:
-        """`B Σ Bᵀ`, for the `input_noise` Σ. `in_errors` makes `B` from the Jacobian of `f` in `u`."""
+    def noise_from_inputs(
+        self, x: Float[Array, " n"], sample: Sample, error_jacobian: Callable[[Array], Array]
+    ) -> Array:
+        """`B Σ Bᵀ`, for the `input_noise` Σ. `error_jacobian` makes `B` from the Jacobian of `f` in `u`."""
         u = sample.u.ravel()
         _, jacobian = self._linearise("f", lambda u: _vector(self._f(x, u.reshape(sample.u.shape), sample.t)), u)
-        B = in_errors(jacobian)
+        B = error_jacobian(jacobian)
         cov = self.noise("input_noise", x, sample, len(u))
         return sandwich(B, cov) if cov.ndim == 2 else dot(B * cov, B.T)
 
@@ -224,7 +226,9 @@ class FunctionModel(Model):
         if self._sensors is not None:
             columns = self.find_layout(sample.u, sample.t).columns().values()
             members = zip(self._sensors.members, columns, strict=True)
-            return stack_measurements([self.for_sensor(one).measure(x, sample.of(part)) for one, part in members])
+            return stack_measurements(
+                [self.for_sensor(one).measure(x, sample.select_outputs(part)) for one, part in members]
+            )
         y, H = self._linearise_in_errors("h", lambda x: self._output(x, sample.u, sample.t), x)
         R = output_noise(self.noise("R", x, sample, len(y)), len(y))
         if sample.variances is not None:

@@ -38,14 +38,15 @@ def at_rest(name: str, t: np.ndarray, values: np.ndarray, end: float) -> Float[n
     return rows
 
 
-def check_force(resting: Float[np.ndarray, "N 3"]) -> None:
+def check_force(resting: Float[np.ndarray, "N 3"], gravity: Any = GRAVITY) -> None:
+    gravity = GRAVITY if isinstance(gravity, jax.core.Tracer) else float(gravity)
     size = np.linalg.norm(resting.mean(0))
-    if abs(size / GRAVITY - 1) <= _FORCE_AT_REST:
+    if abs(size / gravity - 1) <= _FORCE_AT_REST:
         return
     remedy = "Give the specific force in m/s², with gravity in it, and start the record at rest"
     if abs(size - 1) <= _FORCE_AT_REST:
         remedy = f"It looks to be in g: multiply it by {GRAVITY}"
-    raise ValueError(f"the accelerometer reads {size:.3g} at rest, where it should read {GRAVITY:.3g}. {remedy}.")
+    raise ValueError(f"the accelerometer reads {size:.3g} at rest, where it should read {gravity:.3g}. {remedy}.")
 
 
 def check_rates(rates: Float[np.ndarray, "T 3"], resting: Float[np.ndarray, "N 3"], fastest: float = _FASTEST) -> None:

@@ -104,8 +104,8 @@ class NonlinearModel(FunctionModel):
         mean, jacobian = self.dynamics(x, sample.u, sample.t)
         Q = as_matrix(self.noise("Q", x, sample, space.dim), space.dim)
         if self.input_noise is not None:
-            Q += self.noise_from_inputs(x, sample, lambda B: space.in_errors(mean, B))
-        transition = Affine(space.normalised(mean), space.in_errors(mean, jacobian), Q)
+            Q += self.noise_from_inputs(x, sample, lambda B: space.error_jacobian(mean, B))
+        transition = Affine(space.normalised(mean), space.error_jacobian(mean, jacobian), Q)
         return self.decorrelated(transition, x, sample) if self.correlated else transition
 
     @property

@@ -25,8 +25,8 @@ class Sensor(Module):
         residual: `residual(y, predicted)` replaces their difference, as `AngleResidual` does.
         gate: a probability, such as 0.999. A reading whose innovation lies beyond that χ² level is left out whole.
         dof: makes `v` Student's t with these degrees of freedom, as for `KalmanFilter`.
-        delay: a reading with the time `t` was taken at `t − delay`. The state is carried back along its present rate,
-            so this suits a delay in which the rate changes little. It needs a continuous-time model.
+        delay: a reading with the time `t` was taken at `t − delay`. The state is extrapolated back by `delay · f`, so
+            this suits a delay in which `f` changes little. It needs a continuous-time model.
     """
 
     _h: UserFunction

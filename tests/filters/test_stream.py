@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -87,3 +88,37 @@ def test_a_stream_warns_of_a_locked_gate():
         stream.push("y", k, 100.0)
     with pytest.warns(UserWarning, match="The gate has locked"):
         stream.push("y", 11, 100.0)
+
+
+def integrator(kind, f):
+    return kind(f=f, Q=0.1, initial=jkf.Gaussian(0, 1), sensors={"level": jkf.Sensor(lambda x, u, t: x, 1e12)})
+
+
+def test_times_from_two_clocks_share_their_rows_as_in_merge():
+    stream = jkf.Stream(integrator(jkf.NonlinearModel, lambda x, u, t: x + u))
+    for summed, exact in zip(np.cumsum(np.full(300, 0.1)) - 0.1, np.arange(300) / 10, strict=True):
+        stream.push("u", summed, 1.0)
+        stream.push("level", exact, 0.0)
+    close(stream.estimate.mean, 299, 1e-6)
+    stream.push("level", 29.95, 0.0)
+    stream.push("u", 30.0, 1.0)
+    with pytest.warns(UserWarning, match="t = 29.95 lies between the times of u"):
+        stream.push("u", 30.1, 1.0)
+
+
+def test_a_resumed_stream_holds_the_input_of_its_state():
+    model = integrator(jkf.ContinuousNonlinearModel, lambda x, u, t: u)
+    first = jkf.Stream(model)
+    first.push("u", 0.0, 1.0)
+    second = jkf.Stream(model, state=first.state)
+    second.push("level", 1.0, 0.0)
+    second.push("u", 2.0, 100.0)
+    close(second.estimate.mean, 2)
+
+
+def test_times_that_float32_cannot_tell_apart_are_refused():
+    with jax.enable_x64(False):
+        stream = jkf.Stream(local_level())
+        stream.push("y", 1.7e9, 1.0)
+        with pytest.raises(ValueError, match="too large for float32"):
+            stream.push("y", 1.7e9 + 0.1, 1.0)

@@ -50,7 +50,7 @@ def test_the_objectives_reach_the_minimum_of_a_filter_written_by_hand(kind, tmp_
     fit = jkf.fit(level, {"q": jkf.Positive(3.0)}, RECORDS, objective=kind)
     close((fit.params["q"], fit.cost), best_by_hand(kind, RECORDS), 1e-5)
     assert fit.converged
-    assert "no standard errors that can be trusted" in repr(fit)
+    assert "gives no standard errors" in repr(fit)
     close(fit.history.cost.iloc[[0, -1]], [cost_by_hand(kind, 3.0, RECORDS), fit.cost], 1e-6)
     jkf.save_fit(fit, tmp_path / "fit.json")
     assert jkf.load_fit(tmp_path / "fit.json").history.equals(fit.history)
@@ -134,6 +134,8 @@ def test_a_network_learns_noise_that_depends_on_the_input():
         (jkf.Record(np.ones(5), x=np.ones((5, 2))), {"objective": "state_error"}, r"x of y has shape \(5, 2\)"),
         (jkf.Record(np.ones(2), x=[NAN, NAN]), {"objective": "state_likelihood"}, "holds only NaN"),
         (RECORDS, {"objective": "state_error", "validation": jkf.Record(np.ones(5))}, "validation has no true states"),
+        (RECORDS, {"objective": "state_error", "stderr": True}, "errors of a filter are correlated"),
+        (RECORDS, {"validation": jkf.Record([1e200, 1.0])}, "validation cost was not finite at any step"),
         (RECORDS, {"batch": 7}, r"batch is 7, but y has 6 record"),
         (RECORDS, {"batch": 2, "starts": 3}, "starts is given, which a fit with batch"),
         (RECORDS, {"validation": np.ones(5)}, "validation must be a jkf.Record"),

@@ -81,6 +81,13 @@ def test_wrong_units_and_an_unknown_yaw_are_named():
         build(rate_noise=[1, 2])
 
 
+def test_the_prior_allows_for_another_gravity_and_for_a_late_first_fix():
+    on_mars = build(IMU * np.repeat([3.71 / 9.80665, 1], 3), yaw=0.0, gravity=3.71)
+    close(STATE.split(on_mars.initial.mean).force_bias, 0)
+    late = build(fixes=(FIXES[0][100:], FIXES[1][100:]), yaw=0.0)
+    assert 100 < np.linalg.norm(late.initial.mean[:3] - FIXES[1][0]) < late.initial.cov[0, 0] ** 0.5
+
+
 def test_fixes_become_metres_on_the_ellipsoid():
     a, b = 6378137.0, 6356752.314245
     found = jkf.east_north_up([NAN, 0, 90, 0, 0], [NAN, 0, 0, 90, 0], [NAN, 0, 0, 0, 7])

@@ -63,7 +63,12 @@ def test_the_closed_forms_agree_with_what_plus_and_minus_imply():
 
     def jacobians(manifold, x, delta):
         basis = manifold.stored_jacobian(x)
-        return basis, manifold.in_errors(x, basis), manifold.reset_jacobian(x, delta), manifold.error_drift(x, delta)
+        return (
+            basis,
+            manifold.error_jacobian(x, basis),
+            manifold.reset_jacobian(x, delta),
+            manifold.error_drift(x, delta),
+        )
 
     delta = np.random.default_rng(0).normal(size=15)
     own, derived = (jax.jit(jacobians)(manifold, X0, delta) for manifold in (STATE, Derived()))

@@ -44,8 +44,15 @@ def test_values_may_be_traced():
 
 
 def test_logs_on_different_clocks_give_a_warning():
-    with pytest.warns(UserWarning, match="u covers the times from 0 to 2, but other logs run from 0 to 1000"):
-        jkf.merge(u=([0, 1, 2], [0, 0, 0]), a=([1000], [1]))
+    with pytest.warns(UserWarning, match="u covers the times from 0 to 19, but other logs run from 0 to 1000"):
+        jkf.merge(u=(np.arange(20), np.zeros(20)), a=([1000], [1]))
+
+
+def test_a_dropout_of_a_steady_input_gives_a_warning_and_a_rare_change_does_not(recwarn):
+    jkf.merge(u=([0, 1, 2, 50], [0, 1, 0, 1]), a=([1000], [1]))
+    assert not recwarn
+    with pytest.warns(UserWarning, match="u has a gap from t = 19 to 50"):
+        jkf.merge(u=(np.r_[0:20, 50:70], np.zeros(40)), a=([3], [1]))
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from jkf.runtime.data.record import Sample
 
 
 class Deviations(Model):
-    """Each sample brings its two maps."""
+    """Each sample's `entries` hold its transition and its measurement."""
 
     linear: ClassVar[bool] = True
 

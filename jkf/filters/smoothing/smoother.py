@@ -202,7 +202,7 @@ def forward(
 
 
 def _between_predictions(manifold: Manifold, steps: ForwardStep, record: Record) -> ForwardStep:
-    """The steps with transitions from the error around one prediction to that around the next. They hold the reset."""
+    """The steps with transitions from the error around one prediction to that around the next: `A` becomes `A G`."""
     is_real = jnp.arange(len(record)) < record.steps
     predicted = jnp.where(is_real[:, None], steps.predicted, steps.predicted[0])  # Zeros may be no state.
     _, A, Q = steps.transition

@@ -1,1 +1,1 @@
-"""Strapdown navigation, written with the public interface alone, so that it can be copied and changed."""
+"""Strapdown navigation, which needs only jkf's public classes and `imu.py`, so that it can be copied and changed."""

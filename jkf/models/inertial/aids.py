@@ -48,7 +48,7 @@ def position_aid(R: Any, *, lever_arm: Any = (0, 0, 0), **options: Any) -> Senso
 
     Args:
         R: the covariance of its noise, in m².
-        lever_arm: the way from the IMU to the antenna, in the IMU's axes.
+        lever_arm: the vector from the IMU to the antenna, in the IMU's axes.
         **options: `gate`, `dof` and `delay`, as for `Sensor`.
     """
     return Sensor(Position(_lever_arm(lever_arm)), R, **options)
@@ -82,7 +82,7 @@ def no_slip_aid(R: Any = 0.2**2, *, mounting: Any = (1, 0, 0, 0), lever_arm: Any
     Args:
         R: the covariance of those two velocities, in (m/s)².
         mounting: the quaternion that turns the IMU's axes into the vehicle's, whose x axis points forward.
-        lever_arm: the way from the IMU to the point that does not slip, such as the middle of a car's rear axle.
+        lever_arm: the vector from the IMU to the point that does not slip, such as the middle of a car's rear axle.
         **options: as for `position_aid`.
     """
     to_vehicle = SO3().plus(mounting, (0, 0, 0))  # which checks the quaternion, and gives it the length one

@@ -13,7 +13,7 @@ from jaxtyping import Complex, Float
 _WINDOW = 20.0  # seconds
 _LATEST = 300.0  # seconds after the start; later, the gyro's drift would spoil the answer
 _FEWEST = 8  # readings in a window
-_GOOD = 0.02  # the share of the track's squares that a window may leave unexplained and end the search
+_GOOD = 0.02  # the relative squared residual of a window at which the search ends
 _USABLE = 0.25  # the same, for the best window if none is good
 
 
@@ -34,7 +34,8 @@ def find_yaw(
     """
     early = t <= t[0] + _LATEST
     t = t[early]
-    track = _horizontal(np.einsum("tij,tj->ti", _attitudes(t, imu[early, 3:], levelled), imu[early, :3]))
+    attitudes = _attitudes(t, imu[early, 3:], levelled)
+    track = _horizontal(np.einsum("tij,tj->ti", attitudes, imu[early, :3]))
     for _ in range(integrations):
         track = np.append(0, np.cumsum(track[:-1] * np.diff(t)))
 
@@ -70,7 +71,7 @@ def _attitudes(t: Float[np.ndarray, " T"], rates: Float[np.ndarray, "T 3"], firs
 
 
 def _compare(t: Float[np.ndarray, " N"], pair: Complex[np.ndarray, "N 2"], degree: int) -> tuple[float, float]:
-    """The angle from the first track to the second, without their polynomial drifts, and the share that it leaves."""
+    """The angle between two tracks without their polynomial drifts, and the relative squared residual."""
     powers = np.vander(t, degree + 1)
     integrated, measured = (pair - powers @ np.linalg.lstsq(powers, pair)[0]).T
     yaw = np.angle(np.vdot(integrated, measured))

@@ -15,7 +15,8 @@ def east_north_up(latitude: Any, longitude: Any, height: Any, origin: Any = None
     Args:
         latitude, longitude: in degrees, each of shape `(N,)`, with NaN for a missing fix.
         height: in metres, of the same shape.
-        origin: its latitude, longitude and height. By default it is the first complete fix.
+        origin: its latitude, longitude and height. By default it is the first complete fix, so pass it if you
+            convert several logs.
 
     Returns:
         East, north and up, of shape `(N, 3)`.

@@ -28,6 +28,7 @@ from jkf.runtime.data.record import Record
 
 _UP = np.array([0.0, 0.0, 1.0])
 _POSITION_STD = 10.0  # m, around the first fix
+_USUAL_SPEED = 15.0  # m/s
 _VELOCITY_STD = 0.1  # m/s, at rest
 _YAW_STD = 0.15  # rad, around a yaw that was given or found
 _UNKNOWN_YAW_STD = 1.0  # rad; the filter's linearisation can follow no more
@@ -44,8 +45,8 @@ def inertial_model(
     rate_noise: Any = 0.002,
     force_walk: Any = 1e-3,
     rate_walk: Any = 1e-4,
-    force_bias: Any = 0.1,
-    rate_bias: Any = 0.003,
+    force_bias_std: Any = 0.1,
+    rate_bias_std: Any = 0.003,
     gravity: Any = imu.GRAVITY,
 ) -> ContinuousNonlinearModel:
     """A strapdown navigator with 15 errors, in east-north-up axes. The defaults suit a MEMS IMU on a vehicle.
@@ -60,9 +61,9 @@ def inertial_model(
         rest: for how many seconds the record is at rest.
         yaw: where the IMU's x axis points at the start, in radians anticlockwise from east. By default it is found
             from the first motion that a position or velocity aid shows.
-        force_noise, rate_noise: white noise, in m/s² and in rad/s, per √Hz.
-        force_walk, rate_walk: how far the biases wander in one second, in m/s² and in rad/s.
-        force_bias, rate_bias: how far the biases may be, at the start, from what the rest shows.
+        force_noise, rate_noise: the noise densities, in m/s² and in rad/s, per √Hz.
+        force_walk, rate_walk: the bias random walks, in m/s² and in rad/s, per √s.
+        force_bias_std, rate_bias_std: how far the biases may be, at the start, from what the rest shows.
         gravity: in m/s².
 
     Returns:
@@ -70,7 +71,7 @@ def inertial_model(
     """
     t, inputs = imu.read_inputs(record, 6, "the specific force, and then the rates")
     resting = imu.at_rest("u", t, inputs, t[0] + rest)
-    imu.check_force(resting[:, :3])
+    imu.check_force(resting[:, :3], gravity)
     imu.check_rates(inputs[:, 3:], resting[:, 3:], _FASTEST)
 
     def dynamics(x: Array, u: Array, t: Array) -> Float[Array, " 15"]:
@@ -84,16 +85,29 @@ def inertial_model(
         )
 
     force, rate = np.split(resting.mean(0), 2)
-    yaw, yaw_std = (yaw, _YAW_STD) if yaw is not None else _initial_yaw(record, sensors, force, rate)
+    yaw_std = _YAW_STD
+    if yaw is None:
+        yaw, yaw_std = _initial_yaw(record, sensors, force, rate)
+    position, position_std = _initial_position(record, sensors, t[0] + rest)
     up = force / np.linalg.norm(force)  # in body axes
     mean = STATE.join(
-        position=_initial_position(record, sensors),
+        position=position,
         velocity=np.zeros(3),
         attitude=SO3.multiply(SO3.exp(yaw * _UP), imu.as_quaternion(imu.level(force))),
         force_bias=force - gravity * up,
         rate_bias=rate,
     )
-    cov = _initial_cov(up, yaw_std, _variances("force_bias", force_bias), _variances("rate_bias", rate_bias))
+    variances = STATE.join_errors(
+        position=position_std**2,
+        velocity=_VELOCITY_STD**2,
+        attitude=0.0,
+        force_bias=_variances("force_bias_std", force_bias_std),
+        rate_bias=_variances("rate_bias_std", rate_bias_std),
+    )
+    # A horizontal bias of the accelerometer passes for a tilt, so the tilt is as uncertain as that bias over gravity.
+    tilt_variance = STATE.split_errors(variances).force_bias.max() / gravity**2
+    vertical = np.outer(up, up)
+    cov = jnp.diag(variances).at[6:9, 6:9].set(yaw_std**2 * vertical + tilt_variance * (np.eye(3) - vertical))
     walks = {"force_bias": _variances("force_walk", force_walk), "rate_bias": _variances("rate_walk", rate_walk)}
     return ContinuousNonlinearModel(
         f=dynamics,
@@ -112,16 +126,6 @@ def _variances(name: str, std: Any) -> Float[Array, " 3"]:
     return jnp.broadcast_to(jnp.asarray(std, float) ** 2, 3)
 
 
-def _initial_cov(up: np.ndarray, yaw_std: float, force_bias: Array, rate_bias: Array) -> Float[Array, "15 15"]:
-    """A horizontal bias of the accelerometer passes for a tilt, so the tilt is as uncertain as that bias."""
-    variances = STATE.join_errors(
-        position=_POSITION_STD**2, velocity=_VELOCITY_STD**2, attitude=0.0, force_bias=force_bias, rate_bias=rate_bias
-    )
-    vertical = np.outer(up, up)
-    attitude = yaw_std**2 * vertical + force_bias.max() / imu.GRAVITY**2 * (np.eye(3) - vertical)
-    return jnp.diag(variances).at[6:9, 6:9].set(attitude)
-
-
 def _readings_of(kind: type, record: Record, sensors: Mapping[str, Sensor]) -> list[tuple[np.ndarray, np.ndarray]]:
     """Those of each aid of this kind. Whatever is wrong with `sensors` is left for the model to refuse."""
     if not isinstance(sensors, Mapping):
@@ -131,15 +135,16 @@ def _readings_of(kind: type, record: Record, sensors: Mapping[str, Sensor]) -> l
     return [(t, values) for t, values in found if values.shape[1] == 3 and len(t)]
 
 
-def _initial_position(record: Record, sensors: Mapping[str, Sensor]) -> Float[np.ndarray, " 3"]:
-    """The first value of each coordinate."""
-    for _, fixes in _readings_of(Position, record, sensors):
-        return np.nan_to_num(fixes[np.isnan(fixes).argmin(0), np.arange(3)])
-    return np.zeros(3)
+def _initial_position(record: Record, sensors: Mapping[str, Sensor], end_of_rest: float) -> tuple[np.ndarray, float]:
+    """The first value of each coordinate, and a standard deviation that allows for the way driven before it."""
+    for t, fixes in _readings_of(Position, record, sensors):
+        first = np.nan_to_num(fixes[np.isnan(fixes).argmin(0), np.arange(3)])
+        return first, _POSITION_STD + _USUAL_SPEED * max(t[0] - end_of_rest, 0)
+    return np.zeros(3), _POSITION_STD
 
 
 def _initial_yaw(record: Record, sensors: Mapping[str, Sensor], force: Any, rate: Any) -> tuple[float, float]:
-    """The yaw and its standard deviation. Without an aid in world axes, the yaw zero defines east."""
+    """The yaw and its standard deviation. If no position or velocity aid shows it, it is zero and very uncertain."""
     aids = [(readings, 1) for readings in _readings_of(Velocity, record, sensors)]
     aids += [(readings, 2) for readings in _readings_of(Position, record, sensors)]
     unbiased = np.asarray(record.u, float) - np.append(np.zeros(3), rate)

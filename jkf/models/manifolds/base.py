@@ -62,7 +62,7 @@ class Manifold(Module):
         """The change in the stored numbers that a small error makes, to first order."""
         return jax.jvp(lambda e: self.plus(x, e), (jnp.zeros_like(delta),), (delta,))[1]
 
-    def to_errors(self, x: Float[Array, " size"], change: Float[Array, " size"]) -> Float[Array, " dim"]:
+    def to_error(self, x: Float[Array, " size"], change: Float[Array, " size"]) -> Float[Array, " dim"]:
         """The error that a small change in the stored numbers makes, to first order."""
         return jax.jvp(lambda moved: self.minus(moved, x), (x,), (change,))[1]
 
@@ -70,9 +70,9 @@ class Manifold(Module):
         """The matrix of `to_stored`."""
         return jax.vmap(lambda delta: self.to_stored(x, delta), out_axes=1)(jnp.eye(self.dim))
 
-    def in_errors(self, x: Float[Array, " size"], jacobian: Float[Array, "size m"]) -> Float[Array, "dim m"]:
+    def error_jacobian(self, x: Float[Array, " size"], jacobian: Float[Array, "size m"]) -> Float[Array, "dim m"]:
         """The Jacobian of a state's error, from that of its stored numbers."""
-        return jax.vmap(lambda change: self.to_errors(x, change), 1, 1)(jacobian)
+        return jax.vmap(lambda change: self.to_error(x, change), 1, 1)(jacobian)
 
     def normalised(self, x: Float[Array, " size"]) -> Float[Array, " size"]:
         """A state put back on the manifold, from which rounding or a solver has taken it."""
@@ -80,7 +80,7 @@ class Manifold(Module):
 
     def reset_jacobian(self, x: Float[Array, " size"], delta: Float[Array, " dim"]) -> Float[Array, "dim dim"]:
         """The `G` by which the error `delta + e` around `x` becomes the error `G e` around `plus(x, delta)`."""
-        return self.in_errors(self.plus(x, delta), jax.jacfwd(lambda e: self.plus(x, e))(delta))
+        return self.error_jacobian(self.plus(x, delta), jax.jacfwd(lambda e: self.plus(x, e))(delta))
 
     def error_drift(self, x: Float[Array, " size"], rate: Float[Array, " dim"]) -> Float[Array, "dim dim"]:
         """The `A` in `e' = A e`, if the state and its estimate both move at this rate."""
@@ -98,7 +98,7 @@ class Manifold(Module):
         G = self.reset_jacobian(x, errors.mean)
         return propagate(errors, Affine(self.plus(x, errors.mean), G, jnp.zeros(self.dim)))
 
-    def displaced(self, transition: Affine, delta: Float[Array, " dim"]) -> Affine:
+    def shift_mean(self, transition: Affine, delta: Float[Array, " dim"]) -> Affine:
         """A map onto states, with this error added to its mean."""
         mean, A, Q = transition
         G = self.reset_jacobian(mean, delta)
@@ -140,10 +140,10 @@ class Reals(Manifold):
     def to_stored(self, x: Array, delta: Array) -> Array:
         return delta
 
-    def to_errors(self, x: Array, change: Array) -> Array:
+    def to_error(self, x: Array, change: Array) -> Array:
         return change
 
-    def in_errors(self, x: Array, jacobian: Array) -> Array:
+    def error_jacobian(self, x: Array, jacobian: Array) -> Array:
         return jacobian
 
     def normalised(self, x: Array) -> Array:
@@ -155,7 +155,7 @@ class Reals(Manifold):
     def reset(self, x: Array, errors: Belief) -> Belief:
         return errors._replace(mean=self.plus(x, errors.mean))
 
-    def displaced(self, transition: Affine, delta: Array) -> Affine:
+    def shift_mean(self, transition: Affine, delta: Array) -> Affine:
         return transition._replace(mean=self.plus(transition.mean, delta))
 
     def error_drift(self, x: Array, rate: Array) -> Array:

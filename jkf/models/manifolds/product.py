@@ -75,8 +75,8 @@ class Product(Manifold):
     def to_stored(self, x: Array, delta: Array) -> Array:
         return self._chain(lambda part: part.to_stored, self._stored("x", x), self._errors("delta", delta))
 
-    def to_errors(self, x: Array, change: Array) -> Array:
-        return self._chain(lambda part: part.to_errors, self._stored("x", x), self._stored("change", change))
+    def to_error(self, x: Array, change: Array) -> Array:
+        return self._chain(lambda part: part.to_error, self._stored("x", x), self._stored("change", change))
 
     def normalised(self, x: Array) -> Array:
         return self._chain(lambda part: part.normalised, self._stored("x", x))

@@ -164,7 +164,7 @@ class SO3(Manifold):
     def to_stored(self, x: Array, delta: Array) -> Array:
         return 0.5 * _multiply(x, jnp.pad(delta, (1, 0)))
 
-    def to_errors(self, x: Array, change: Array) -> Array:
+    def to_error(self, x: Array, change: Array) -> Array:
         return 2 * _multiply(x * _CONJUGATE, change)[1:] / _squared_length(x)
 
     def error_drift(self, x: Array, rate: Array) -> Array:

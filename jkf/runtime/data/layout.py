@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 from typing import Any
 
-_RESERVED = {"u": "the input", "x": "the true state"}
+_RESERVED = {"u": "the input", "x": "the true state", "initial": "the prior"}
 
 
 @dataclasses.dataclass(frozen=True)

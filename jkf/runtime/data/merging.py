@@ -15,8 +15,8 @@ from jkf.runtime.jit.modules import replaced
 from jkf.runtime.jit.tracing import is_traced, namespace
 from jkf.runtime.warn import warn
 
-_SAME_TIME = 1e-6  # of the shortest usual interval: times that differ by less are one
-_LONGEST_HOLD = 10  # usual intervals of the input, beyond which holding it gives a warning
+_SAME_TIME = 1e-6  # of the smallest median sampling interval: times that differ by less are one
+_LONGEST_HOLD = 10  # median intervals of the input, beyond which holding it may be a mistake
 
 
 class _Log(NamedTuple):
@@ -49,18 +49,18 @@ def merge(*, u: Any = None, x: Any = None, initial: Any = None, **sensors: Any) 
     _check_one_clock(logs)
     t, rows = _unite_times({name: log.t for name, log in logs.items()})
 
-    def spread(name: str, values: Any, blank: float) -> Any:
-        return _spread(values, rows[name], len(t), blank)
+    def in_rows(name: str, values: Any, blank: float) -> Any:
+        return _scatter_rows(values, rows[name], len(t), blank)
 
     xp = namespace(logs)
-    y = xp.concatenate([spread(name, logs[name].values, np.nan) for name in sensors], 1)
+    y = xp.concatenate([in_rows(name, logs[name].values, np.nan) for name in sensors], 1)
     inputs = None if u is None else _hold(logs["u"], rows["u"], t)
-    truth = None if x is None else spread("x", logs["x"].values, np.nan)
+    truth = None if x is None else in_rows("x", logs["x"].values, np.nan)
     record = Record(y, inputs, t, x=truth, initial=initial)
 
     variances = None
     if any(log.variances is not None for log in logs.values()):
-        parts = [spread(name, _variances_or_zeros(logs[name]), 0.0) for name in sensors]
+        parts = [in_rows(name, _variances_or_zeros(logs[name]), 0.0) for name in sensors]
         variances = device(xp.concatenate(parts, 1))
     layout = Layout(tuple(sensors), tuple(logs[name].values.shape[1] for name in sensors))
     record = replaced(record, variances=variances, layout=layout)
@@ -141,21 +141,20 @@ def _check_one_clock(logs: dict[str, _Log]) -> None:
         raise ValueError("u is empty. Give at least one input, or leave u out.")
 
 
-def _usual_interval(t: Float[np.ndarray, " N"]) -> float:
+def _median_interval(t: Float[np.ndarray, " N"]) -> float:
     intervals = np.diff(t)
     return float(np.median(intervals[intervals > 0])) if intervals.any() else np.inf
 
 
-def rounding_of(t: float) -> float:
-    """How far two ways to compute this time may differ."""
-    return 4 * float(np.spacing(abs(t)))
+def same_time_tolerance(t: float, interval: float) -> float:
+    """How far two times of this size may differ and be one. The sampling interval is infinite if it is not known."""
+    return max(4 * float(np.spacing(abs(t))), _SAME_TIME * interval if interval < np.inf else 0)
 
 
 def _unite_times(times: dict[str, np.ndarray]) -> tuple[Float[np.ndarray, " T"], dict[str, Int[np.ndarray, " N"]]]:
     """The record's times, and each log's rows in it. A time has several rows only if one log repeats it."""
     everything = np.sort(np.concatenate(list(times.values())))
-    shortest = min(map(_usual_interval, times.values()))
-    tolerance = max(rounding_of(np.abs(everything).max()), _SAME_TIME * shortest if shortest < np.inf else 0)
+    tolerance = same_time_tolerance(np.abs(everything).max(), min(map(_median_interval, times.values())))
     instants = everything[np.diff(everything, prepend=-np.inf) > tolerance]
 
     places = {name: np.searchsorted(instants, t, "right") - 1 for name, t in times.items()}
@@ -169,8 +168,8 @@ def _unite_times(times: dict[str, np.ndarray]) -> tuple[Float[np.ndarray, " T"],
     return np.repeat(instants, repeats), {name: rows_of(place) for name, place in places.items()}
 
 
-def _spread(values: Any, rows: Int[np.ndarray, " N"], steps: int, blank: float) -> Any:
-    """The values in these rows of so many, and `blank` in the others."""
+def _scatter_rows(values: Any, rows: Int[np.ndarray, " N"], steps: int, blank: float) -> Any:
+    """A table of `steps` rows, with the values in `rows` and `blank` in the others."""
     source = np.full(steps, len(rows))
     source[rows] = np.arange(len(rows))
     return namespace(values).concatenate([values, np.full((1, values.shape[1]), blank)])[source]
@@ -178,14 +177,28 @@ def _spread(values: Any, rows: Int[np.ndarray, " N"], steps: int, blank: float) 
 
 def _hold(log: _Log, rows: Int[np.ndarray, " N"], t: Float[np.ndarray, " T"]) -> Any:
     """The latest input at each row."""
-    longest = _LONGEST_HOLD * _usual_interval(log.t)
-    if log.t[0] - t[0] > longest or t[-1] - log.t[-1] > longest:
+    _warn_of_long_holds(log.t, t)
+    return log.values[(np.searchsorted(rows, np.arange(len(t)), "right") - 1).clip(0)]
+
+
+def _warn_of_long_holds(inputs: Float[np.ndarray, " N"], t: Float[np.ndarray, " T"]) -> None:
+    """An input that is logged only when it changes rightly holds for long. One with a steady rate does not."""
+    interval = _median_interval(inputs)
+    longest = _LONGEST_HOLD * interval
+    intervals = np.diff(inputs)
+    is_steady = len(intervals) >= _LONGEST_HOLD and np.mean(np.abs(intervals - interval) < interval / 2) > 0.9
+    if inputs[0] - t[0] > longest or (is_steady and t[-1] - inputs[-1] > longest):
         warn(
-            f"u covers the times from {log.t[0]:.10g} to {log.t[-1]:.10g}, but other logs run from {t[0]:.10g} to "
+            f"u covers the times from {inputs[0]:.10g} to {inputs[-1]:.10g}, but other logs run from {t[0]:.10g} to "
             f"{t[-1]:.10g}. Its first and last values stand in for the rest. Check that the logs share one clock, and "
             "cut them to the times that u covers."
         )
-    return log.values[(np.searchsorted(rows, np.arange(len(t)), "right") - 1).clip(0)]
+    if is_steady and intervals.max() > longest:
+        k = intervals.argmax()
+        warn(
+            f"u has a gap from t = {inputs[k]:.10g} to {inputs[k + 1]:.10g}, where its samples are usually "
+            f"{interval:.3g} apart. The last input holds all that time. If that is wrong, split the logs there."
+        )
 
 
 def _labels(given: dict[str, Any], logs: dict[str, _Log], t: Float[np.ndarray, " T"]) -> Labels:

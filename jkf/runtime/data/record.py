@@ -44,8 +44,7 @@ class Sample(NamedTuple):
     variances: Any = None  # that the readings came with
     x: Any = None  # the true state, for an objective
 
-    def of(self, columns: slice) -> "Sample":
-        """The sample with only these outputs."""
+    def select_outputs(self, columns: slice) -> "Sample":
         y, variances = jax.tree.map(lambda part: part[columns], (self.y, self.variances))
         return self._replace(y=y, variances=variances)
 
@@ -294,6 +293,13 @@ def warn_if_coarse(t: float, interval: float) -> None:
         )
 
 
+def check_resolution(t: float, interval: float) -> None:
+    if float_type() is np.float32 and np.finfo(np.float32).eps * t > interval / 10 > 0:
+        raise ValueError(
+            "t is too large for float32 to hold its intervals. Subtract t[0], or switch on jax_enable_x64."
+        )
+
+
 def _times(t: Any, steps: int) -> tuple[Array, Array | None]:
     """The checked times, and their interval if it is known to be constant."""
     if t.shape != (steps,):
@@ -307,11 +313,7 @@ def _times(t: Any, steps: int) -> tuple[Array, Array | None]:
         return device(t), None
     intervals = np.diff(t, prepend=t[0])
     refuse("t", intervals < 0, t, "times must not decrease; sort the record by time")
-    resolution = np.finfo(float_type()).eps * np.abs(t).max()
-    if float_type() is np.float32 and resolution > np.median(intervals[1:]) / 10 > 0:
-        raise ValueError(
-            "t is too large for float32 to hold its intervals. Subtract t[0], or switch on jax_enable_x64."
-        )
+    check_resolution(np.abs(t).max(), np.median(intervals[1:]))
     # Only the rounding of the times themselves may be evened out, and only where it is tiny beside an interval.
     interval = (t[-1] - t[0]) / (steps - 1)
     warn_if_coarse(np.abs(t).max(), interval)
