@@ -1,0 +1,174 @@
+"""Orientation from a gyro, an accelerometer and, if there is one, a magnetometer.
+
+    attitude'     = (I + rate_gain) rate − rate_bias, about the body's axes
+    accelerometer = attitude⁻¹ gravity · up + acceleration
+    magnetometer  = attitude⁻¹ field + disturbance
+
+The acceleration is that of a velocity which stays near zero, so it averages out and leaves the tilt. The disturbance
+is short-lived, and its noise grows with its own size, so that the gyro takes over near a magnet. All three are in
+body axes, where they can give no false information about the heading.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jkf.core.gaussian import Gaussian
+from jkf.models import imu
+from jkf.models.differential import ContinuousNonlinearModel
+from jkf.models.manifolds.product import Product
+from jkf.models.manifolds.rotations import SO3
+from jkf.models.sensors import Sensor
+from jkf.models.solvers import Midpoint
+from jkf.runtime.data.record import Record
+
+_UP = np.array([0.0, 0.0, 1.0])
+_MOTION_TIME = 0.1  # s: the time constant of the acceleration and the velocity, which are critically damped
+_DISTURBANCE_TIME = 0.1  # s
+_DISTURBANCE_TOLERANCE = 0.03  # of the field's strength: the disturbance that doubles the variance of its own noise
+_DISTURBANCE_RATE = 1.0  # rad/s: the rate that does the same, since a magnetometer lags behind the gyro
+_ATTITUDE_STD = 0.02  # rad, around what the rest shows
+_LEAST_HORIZONTAL = 0.01  # of the field's strength
+
+
+def attitude_model(
+    record: Record,
+    *,
+    rest: float = 1.0,
+    rate_noise: Any = 3e-4,
+    rate_walk: Any = 5e-5,
+    rate_bias: Any = 5e-4,
+    rate_gain: Any = 0.004,
+    turn_noise: Any = 5e-4,
+    force_noise: Any = 0.01,
+    acceleration: Any = 5.0,
+    field_noise: Any = 0.002,
+    disturbance: Any = 0.06,
+) -> ContinuousNonlinearModel:
+    """The orientation of a body that does not accelerate for long. The defaults suit a MEMS sensor in the hand.
+
+    `model.manifold.split(result.mean)` gives `attitude`, from body axes to east-north-up, and `rate_bias`,
+    `rate_gain`, `velocity`, `acceleration` and, with a magnetometer, `disturbance`. Each noise is one standard
+    deviation.
+
+    Args:
+        record: from `merge`, with the gyro in rad/s as `u`, an `accelerometer` in m/s², and optionally a
+            `magnetometer` in any unit. Without that, east is where the body's x axis points at the start.
+        rest: for how many seconds the record is at rest. They give the tilt, the heading and the gyro's bias.
+        rate_noise, force_noise, field_noise: white noise per √Hz, in rad/s, in m/s², and as a share of the field.
+        rate_walk: how far the gyro's bias wanders in one second, in rad/s.
+        rate_bias: how far that bias may be, at the start, from what the rest shows.
+        rate_gain: the gyro's constant errors of scale and alignment, which the filter estimates. 0.01 is 1 %.
+        turn_noise: further white noise of the gyro per √Hz, as a share of the rate.
+        acceleration: of the body, in m/s². A larger one makes the tilt follow the accelerometer more slowly.
+        disturbance: of the field, as a share of it. A larger one makes the heading follow the field more slowly.
+
+    Returns:
+        A `ContinuousNonlinearModel`.
+    """
+    t, rates = imu.read_inputs(record, 3, "the gyro's rates")
+    if set(record.sensors) - {"magnetometer"} != {"accelerometer"}:
+        raise ValueError(
+            f"record has the sensors {list(record.sensors)}, but needs accelerometer, and may have magnetometer. "
+            "Pass them to jkf.merge under those names."
+        )
+    resting = imu.at_rest("u", t, rates, t[0] + rest)
+    forces, force_interval = _read_sensor(record, "accelerometer", t[0] + rest)
+    imu.check_force(forces)
+    imu.check_rates(rates, resting)
+    gravity = np.linalg.norm(forces.mean(0)) * _UP
+    attitude = imu.level(forces.mean(0))
+
+    # Each part of the state, with its initial value and standard deviation.
+    parts = {
+        "rate_bias": (resting.mean(0), rate_bias),
+        "rate_gain": (np.zeros(9), rate_gain),
+        "velocity": (np.zeros(3), 0.01),
+        "acceleration": (np.zeros(3), 0.05),
+    }
+
+    def accelerometer(x: Array, u: Array, t: Array) -> Float[Array, " 3"]:
+        state = manifold.split(x)
+        return SO3.rotate(SO3.inverse(state.attitude), gravity) + state.acceleration
+
+    def magnetometer(x: Array, u: Array, t: Array) -> Float[Array, " 3"]:
+        state = manifold.split(x)
+        return SO3.rotate(SO3.inverse(state.attitude), field) + strength * state.disturbance
+
+    sensors = {"accelerometer": Sensor(accelerometer, force_noise**2 / force_interval)}
+    has_field = "magnetometer" in record.sensors
+    if has_field:
+        fields, field_interval = _read_sensor(record, "magnetometer", t[0] + rest)
+        attitude = imu.level(forces.mean(0), _find_yaw(attitude.apply(fields.mean(0))))
+        field = attitude.apply(fields.mean(0))
+        strength = np.linalg.norm(field)
+        sensors["magnetometer"] = Sensor(magnetometer, (strength * field_noise) ** 2 / field_interval)
+        parts["disturbance"] = np.zeros(3), 0.01
+
+    means = {name: mean for name, (mean, _) in parts.items()}
+    deviations = {name: std for name, (_, std) in parts.items()}
+    manifold = Product(attitude=SO3(), **{name: len(mean) for name, mean in means.items()})
+
+    def dynamics(x: Array, u: Array, t: Array) -> Float[Array, " dim"]:
+        state = manifold.split(x)
+        jerk = -2 * state.acceleration / _MOTION_TIME - state.velocity / _MOTION_TIME**2
+        # The motion turns with the raw rate. Otherwise the filter would bend the gyro's errors to explain it.
+        changes = {
+            "attitude": u + state.rate_gain.reshape(3, 3) @ u - state.rate_bias,
+            "rate_bias": 0.0,
+            "rate_gain": 0.0,
+            "velocity": state.acceleration - jnp.cross(u, state.velocity),
+            "acceleration": jerk - jnp.cross(u, state.acceleration),
+        }
+        if has_field:
+            changes["disturbance"] = -state.disturbance / _DISTURBANCE_TIME
+        return manifold.join_errors(**changes)
+
+    def process_noise(x: Array, u: Array, t: Array) -> Float[Array, " dim"]:
+        densities = {
+            "attitude": rate_noise**2 + turn_noise**2 * (u @ u),
+            "rate_bias": rate_walk**2,
+            "rate_gain": 0.0,
+            "velocity": 0.0,
+            "acceleration": 4 * acceleration**2 / _MOTION_TIME,
+        }
+        if has_field:
+            growth = _growth(manifold.split(x).disturbance, u)
+            densities["disturbance"] = 2 * disturbance**2 * growth / _DISTURBANCE_TIME
+        return manifold.join_errors(**densities)
+
+    mean = manifold.join(attitude=imu.as_quaternion(attitude), **means)
+    variances = manifold.join_errors(attitude=_ATTITUDE_STD, **deviations) ** 2
+    return ContinuousNonlinearModel(
+        f=dynamics,
+        Q=process_noise,
+        sensors=sensors,
+        initial=Gaussian(mean, variances),
+        manifold=manifold,
+        hold="linear",
+        solver=Midpoint(),
+    )
+
+
+def _read_sensor(record: Record, name: str, end_of_rest: float) -> tuple[Float[np.ndarray, "N 3"], float]:
+    """Its readings at rest, and the usual time between two readings."""
+    t, values = record.readings(name)
+    if values.shape[1] != 3 or len(t) < 2:
+        raise ValueError(f"{name} has shape {values.shape}, but needs two or more readings, each of three axes.")
+    return imu.at_rest(name, t, values, end_of_rest), float(np.median(np.diff(np.unique(t))))
+
+
+def _find_yaw(field: Float[np.ndarray, " 3"]) -> float:
+    """The turn about the vertical that makes a levelled field point north."""
+    east, north, _ = field
+    if np.hypot(east, north) <= _LEAST_HORIZONTAL * np.linalg.norm(field):
+        raise ValueError("the magnetometer reads no horizontal field at rest, so it gives no heading. Leave it out.")
+    return np.arctan2(east, north)
+
+
+def _growth(disturbance: Float[Array, " 3"], rate: Float[Array, " 3"]) -> Float[Array, ""]:
+    """The factor on the variance of the disturbance's noise."""
+    square = jnp.minimum(disturbance @ disturbance, 1)
+    return 1 + square / _DISTURBANCE_TOLERANCE**2 + rate @ rate / _DISTURBANCE_RATE**2
