@@ -75,6 +75,7 @@ from .io.tables.write import write_table as write_table
 from .likelihood.functions import innovation_cost as innovation_cost
 from .likelihood.functions import log_likelihood as log_likelihood
 from .models.armax import armax_model as armax_model
+from .models.attitude import attitude_model as attitude_model
 from .models.base import Model as Model
 from .models.continuous import ContinuousLinearModel as ContinuousLinearModel
 from .models.continuous import discretize as discretize

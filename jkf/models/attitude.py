@@ -39,8 +39,8 @@ def attitude_model(
     rest: float = 1.0,
     rate_noise: Any = 3e-4,
     rate_walk: Any = 5e-5,
-    rate_bias: Any = 5e-4,
-    rate_gain: Any = 0.004,
+    rate_bias_std: Any = 5e-4,
+    rate_gain_std: Any = 0.004,
     turn_noise: Any = 5e-4,
     force_noise: Any = 0.01,
     acceleration: Any = 5.0,
@@ -59,8 +59,8 @@ def attitude_model(
         rest: for how many seconds the record is at rest. They give the tilt, the heading and the gyro's bias.
         rate_noise, force_noise, field_noise: white noise per √Hz, in rad/s, in m/s², and as a share of the field.
         rate_walk: how far the gyro's bias wanders in one second, in rad/s.
-        rate_bias: how far that bias may be, at the start, from what the rest shows.
-        rate_gain: the gyro's constant errors of scale and alignment, which the filter estimates. 0.01 is 1 %.
+        rate_bias_std: how far that bias may be, at the start, from what the rest shows.
+        rate_gain_std: the gyro's constant errors of scale and alignment, which the filter estimates. 0.01 is 1 %.
         turn_noise: further white noise of the gyro per √Hz, as a share of the rate.
         acceleration: of the body, in m/s². A larger one makes the tilt follow the accelerometer more slowly.
         disturbance: of the field, as a share of it. A larger one makes the heading follow the field more slowly.
@@ -83,8 +83,8 @@ def attitude_model(
 
     # Each part of the state, with its initial value and standard deviation.
     parts = {
-        "rate_bias": (resting.mean(0), rate_bias),
-        "rate_gain": (np.zeros(9), rate_gain),
+        "rate_bias": (resting.mean(0), rate_bias_std),
+        "rate_gain": (np.zeros(9), rate_gain_std),
         "velocity": (np.zeros(3), 0.01),
         "acceleration": (np.zeros(3), 0.05),
     }

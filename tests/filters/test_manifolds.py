@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -130,10 +132,11 @@ def test_steps_from_a_saved_state_go_on_as_one_run(tmp_path):
     filter = jkf.ExtendedKalmanFilter(spinning())
     y = readings(0.1)
     jkf.save_state(filter.run(y[:-1], RATES[:-1], T[:-1]).state, tmp_path / "state.json")
-    _, estimate = filter.step(jkf.load_state(tmp_path / "state.json"), y[-1], RATES[-1], T[-1])
     whole = filter.run(y, RATES, T)
-    close(estimate.mean, whole.mean[-1], 1e-12)
-    close(estimate.cov, whole.cov[-1], 1e-12)
+    for path in (tmp_path / "state.json", Path(__file__).parents[1] / "io/formats/state_6_rotation.json"):
+        _, estimate = filter.step(jkf.load_state(path), y[-1], RATES[-1], T[-1])
+        close(estimate.mean, whole.mean[-1], 1e-12)
+        close(estimate.cov, whole.cov[-1], 1e-12)
 
 
 def test_draws_have_the_smoothed_moments():

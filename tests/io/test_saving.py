@@ -151,6 +151,15 @@ def test_the_sample_state_of_version_5_resumes_a_transfer_function_with_a_drift(
     )
 
 
+def test_the_sample_fit_of_version_6_opens_with_its_history_and_saves_alike(tmp_path):
+    sample = FORMATS / "fit_6_history.json"
+    fit = jkf.load_fit(sample)
+    assert list(fit.history) == ["cost", "validation_cost"]
+    assert "without a test of convergence" in repr(fit)
+    jkf.save_fit(fit, tmp_path / "fit.json")
+    assert json.loads((tmp_path / "fit.json").read_text()) == json.loads(sample.read_text())
+
+
 def test_the_path_of_a_fit_is_saved_and_is_none_in_older_files(tmp_path):
     fit = jkf.load_fit(FORMATS / "fit_2.json")
     assert fit.path is None
