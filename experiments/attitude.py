@@ -10,7 +10,8 @@ second. An extended Kalman filter estimates the frame's attitude, and the errors
 - The magnetometer reads the earth's field, plus a disturbance that comes and goes. That gives the heading.
 - At rest, the gyro reads its own bias.
 
-Each noise is a product of powers of six features of the motion and the field. `jkf.fit` finds the levels and powers.
+Each noise is a constant level times six factors, which grow with features of the motion and the field. Each factor is
+raised to a power. `jkf.fit` finds the levels and the powers.
 """
 
 import argparse
@@ -37,7 +38,7 @@ from jkf import SO3
 STORED = Path(__file__).with_suffix(".json")
 
 STEP = 0.5  # s
-GRAVITY = 9.84  # m/s², as BROAD's accelerometers read it; the filter estimates the rest
+GRAVITY = 9.84  # m/s², as BROAD's accelerometers read it; the filter estimates a correction
 GYRO_DELAY = 0.004  # s behind the optical reference, by least squares on the fitting trials
 MAGNETOMETER_DELAY = 0.011  # s behind the gyro, likewise; the fit adds a correction
 FIELD_TOLERANCE = 0.03  # of the field's strength: a departure that counts as a disturbance
@@ -49,9 +50,9 @@ STATE = jkf.Product(
     gain=9,  # the matrix of the gyro's errors of scale and alignment
     velocity=3,  # in the gyro frame, where an error of heading cannot reach it
     position=3,
-    gravity=1,  # less GRAVITY
-    field=2,  # north and up, less the first step's
-    disturbance=3,  # east, north and up; like the field, in units of the first step's strength
+    gravity_offset=1,  # from GRAVITY
+    field_offset=2,  # north and up, from the mean field of the first step
+    disturbance=3,  # east, north and up; all fields are in units of that mean's strength
 )
 
 
@@ -63,15 +64,15 @@ class Step(NamedTuple):
 
     duration: Any
     axes: Any  # the matrix from the body to the gyro frame
-    axes_by_rate: Any  # its outer product with the gyro's reading, by which `gain` turns the frame
+    gain_jacobian: Any  # its outer product with the gyro's reading, by which `gain` turns the frame
     force: Any  # the specific force in the gyro frame
-    early_force: Any  # weighted by the time that is left of the step, as it moves the position
-    force_by_delay: Any  # the derivative of `force` by the accelerometer's delay
+    weighted_force: Any  # weighted by the time that is left of the step, as it moves the position
+    dforce_ddelay: Any  # the derivative of `force` by the accelerometer's delay
     field: Any  # in the gyro frame
-    field_by_delay: Any
+    dfield_ddelay: Any
     first_field: Any  # north and up
-    rate: Any  # the RMS of the gyro's reading
-    shaking: Any  # the RMS of the acceleration, as far as it shows without the tilt
+    angular_speed: Any  # the RMS of the gyro's reading
+    shaking: Any  # the RMS acceleration, from the force's scatter and from its norm minus gravity
     field_scatter: Any
     moving: Any
 
@@ -92,10 +93,10 @@ def unpack(u: Array) -> Step:
 class Strapdown(NamedTuple):
     """At each sample, the rotation from the body to the gyro frame."""
 
-    present: Rotation
-    inertial: Rotation  # when the gyro and the accelerometer took their readings
-    magnetic: Rotation  # when the magnetometer took its reading
-    early: Rotation  # to east-north-up, over the first step only, from the readings so far
+    now: Rotation
+    at_imu_time: Rotation  # when the gyro and the accelerometer took their readings
+    at_magnetometer_time: Rotation  # when the magnetometer took its reading
+    first_step: Rotation  # the estimates within the first step, to east-north-up, each from the readings so far
 
 
 def samples_per_step(rate: float) -> int:
@@ -112,7 +113,7 @@ def accumulate(turns: Rotation) -> Rotation:
     return Rotation.from_matrix(products)
 
 
-def level(force: np.ndarray, field: np.ndarray) -> Rotation:
+def align(force: np.ndarray, field: np.ndarray) -> Rotation:
     """For each row, the rotation that turns the force upwards and the field towards the north."""
     roll = np.arctan2(force[:, 1], force[:, 2])
     pitch = np.arctan2(-force[:, 0], np.hypot(force[:, 1], force[:, 2]))
@@ -124,22 +125,22 @@ def integrate_gyro(gyr: np.ndarray, acc: np.ndarray, mag: np.ndarray, rate: floa
     halfway = accumulate(Rotation.from_rotvec(gyr / rate))  # between each reading and the next
 
     def shifted(seconds: float) -> Rotation:
-        """So long after each reading, from that reading and earlier ones."""
+        """The rotation `seconds` after each sample, using no later sample."""
         back = max(0, round(-seconds * rate))
         rows = np.maximum(np.arange(len(gyr)) - back, 0)
         remainder = seconds + (back - 0.5) / rate
         return halfway[rows] * Rotation.from_rotvec(gyr[rows] * remainder)
 
-    present = shifted(GYRO_DELAY)
-    inertial = shifted(0)
-    magnetic = shifted(-MAGNETOMETER_DELAY)
+    now = shifted(GYRO_DELAY)
+    at_imu_time = shifted(0)
+    at_magnetometer_time = shifted(-MAGNETOMETER_DELAY)
 
     first = slice(samples_per_step(rate))
-    forces = inertial[first].apply(acc[first]).cumsum(0)
-    fields = magnetic[first].apply(mag[first]).cumsum(0)
-    levelled = level(forces, fields)
+    forces = at_imu_time[first].apply(acc[first]).cumsum(0)
+    fields = at_magnetometer_time[first].apply(mag[first]).cumsum(0)
+    levelled = align(forces, fields)
     frame = levelled[-1]
-    return Strapdown(frame * present, frame * inertial, frame * magnetic, levelled * present[first])
+    return Strapdown(frame * now, frame * at_imu_time, frame * at_magnetometer_time, levelled * now[first])
 
 
 def in_steps(samples: np.ndarray, length: int) -> np.ndarray:
@@ -166,23 +167,23 @@ def make_record(
     length = samples_per_step(rate)
     mag = mag / np.linalg.norm(mag[:length], axis=1).mean()
     rates = in_steps(gyr, length)
-    axes = in_steps(strapdown.inertial.as_matrix(), length)
-    force = in_steps(strapdown.inertial.apply(acc), length)
-    field = in_steps(strapdown.magnetic.apply(mag), length)
+    axes = in_steps(strapdown.at_imu_time.as_matrix(), length)
+    force = in_steps(strapdown.at_imu_time.apply(acc), length)
+    field = in_steps(strapdown.at_magnetometer_time.apply(mag), length)
     steps = len(rates)
     time_left = 1 - (np.arange(length) + 0.5) / length
     at_rest = detect_rest(rates, force)
     inputs = Step(
         duration=np.full(steps, length / rate),
         axes=axes.mean(1),
-        axes_by_rate=np.einsum("snij,snk->sijk", axes, rates) / length,
+        gain_jacobian=np.einsum("snij,snk->sijk", axes, rates) / length,
         force=force.mean(1),
-        early_force=np.average(force, 1, time_left),
-        force_by_delay=in_steps(strapdown.inertial.apply(np.cross(acc, gyr)), length).mean(1),
+        weighted_force=np.average(force, 1, time_left),
+        dforce_ddelay=in_steps(strapdown.at_imu_time.apply(np.cross(acc, gyr)), length).mean(1),
         field=field.mean(1),
-        field_by_delay=in_steps(strapdown.magnetic.apply(np.cross(mag, gyr)), length).mean(1),
+        dfield_ddelay=in_steps(strapdown.at_magnetometer_time.apply(np.cross(mag, gyr)), length).mean(1),
         first_field=np.tile(field[0].mean(0)[1:], (steps, 1)),
-        rate=np.sqrt((rates**2).sum(2).mean(1)),
+        angular_speed=np.sqrt((rates**2).sum(2).mean(1)),
         shaking=np.hypot(scatter(force), np.linalg.norm(force.mean(1), axis=1) - GRAVITY),
         field_scatter=scatter(field),
         moving=~at_rest,
@@ -194,7 +195,7 @@ def make_record(
 
 # The model.
 
-FEATURES = ("rate", "shaking", "moving", "field_error", "field_departure", "field_scatter")
+FEATURES = ("angular_speed", "shaking", "moving", "field_residual", "strength_and_dip", "field_scatter")
 
 
 class Tuning(eqx.Module):
@@ -207,7 +208,7 @@ class Tuning(eqx.Module):
 
     def drift(self, state: Any, step: Step) -> Array:
         """The rotation vector by which the gyro frame turns in a step."""
-        return (step.axes_by_rate @ state.gain - step.axes @ state.bias) * step.duration
+        return (step.gain_jacobian @ state.gain - step.axes @ state.bias) * step.duration
 
     def to_gyro_frame(self, state: Any, step: Step, vector: Array) -> Array:
         """From east-north-up, in the middle of a step."""
@@ -215,20 +216,20 @@ class Tuning(eqx.Module):
         return turned + jnp.cross(turned, self.drift(state, step)) / 2
 
     def earth_field(self, state: Any, step: Step) -> Array:
-        return jnp.pad(step.first_field + state.field, (1, 0))
+        return jnp.pad(step.first_field + state.field_offset, (1, 0))
 
     def noise(self, state: Any, step: Step) -> dict[str, Array]:
         """The levels for this step."""
-        field = SO3.rotate(state.frame, step.field + self.delays[1] * step.field_by_delay)
+        field = SO3.rotate(state.frame, step.field + self.delays[1] * step.dfield_ddelay)
         earth = self.earth_field(state, step)
         error = field - earth - state.disturbance
         departure = jnp.array([jnp.linalg.norm(field[:2]), field[2]]) - earth[1:]  # whatever the heading
         logarithms = {
-            "rate": jnp.log1p(step.rate**2) / 2,
+            "angular_speed": jnp.log1p(step.angular_speed**2) / 2,
             "shaking": jnp.log1p(step.shaking**2) / 2,
             "moving": step.moving - 1,
-            "field_error": jnp.log1p(error @ error / FIELD_TOLERANCE**2) / 2,
-            "field_departure": jnp.log1p(departure @ departure / FIELD_TOLERANCE**2) / 2,
+            "field_residual": jnp.log1p(error @ error / FIELD_TOLERANCE**2) / 2,
+            "strength_and_dip": jnp.log1p(departure @ departure / FIELD_TOLERANCE**2) / 2,
             "field_scatter": jnp.log1p((step.field_scatter / FIELD_TOLERANCE) ** 4 / 2) / 2,
         }
         features = jnp.array([logarithms[name] for name in FEATURES])
@@ -238,12 +239,12 @@ class Tuning(eqx.Module):
         state = STATE.split(x)
         step = unpack(u)
         dt = step.duration
-        gravity = self.to_gyro_frame(state, step, jnp.pad(GRAVITY + state.gravity, (2, 0)))
-        correction = self.delays[0] * step.force_by_delay - gravity
+        gravity = self.to_gyro_frame(state, step, jnp.pad(GRAVITY + state.gravity_offset, (2, 0)))
+        correction = self.delays[0] * step.dforce_ddelay - gravity
         following = state._replace(
             frame=SO3.multiply(state.frame, SO3.exp(self.drift(state, step))),
             velocity=state.velocity + (step.force + correction) * dt,
-            position=state.position + state.velocity * dt + (step.early_force + correction) * dt**2 / 2,
+            position=state.position + state.velocity * dt + (step.weighted_force + correction) * dt**2 / 2,
             disturbance=state.disturbance * jnp.exp(-self.levels["disturbance_decay"] * dt),
         )
         return STATE.join(**following._asdict())
@@ -257,8 +258,8 @@ class Tuning(eqx.Module):
             gain=0,
             velocity=noise["accelerometer"],
             position=0,
-            gravity=0,
-            field=0,
+            gravity_offset=0,
+            field_offset=0,
             disturbance=noise["disturbance"],
         )
         return densities**2 * step.duration
@@ -267,7 +268,7 @@ class Tuning(eqx.Module):
         state = STATE.split(x)
         step = unpack(u)
         field = self.to_gyro_frame(state, step, self.earth_field(state, step) + state.disturbance)
-        reading = field - self.delays[1] * step.field_by_delay
+        reading = field - self.delays[1] * step.dfield_ddelay
         return jnp.concatenate([reading, state.velocity, state.position, state.bias])
 
     def R(self, x: Array, u: Array, t: Array) -> Array:
@@ -286,8 +287,8 @@ class Tuning(eqx.Module):
             gain=self.gain,
             velocity=np.zeros(3),
             position=np.zeros(3),
-            gravity=0.0,
-            field=np.zeros(2),
+            gravity_offset=0.0,
+            field_offset=np.zeros(2),
             disturbance=np.zeros(3),
         )
         deviations = STATE.join_errors(
@@ -296,8 +297,8 @@ class Tuning(eqx.Module):
             gain=jnp.where(np.eye(3, dtype=bool), self.levels["scale"], self.levels["alignment"]).ravel(),
             velocity=0.1,
             position=0.1,
-            gravity=0.1,
-            field=0.05,
+            gravity_offset=0.1,
+            field_offset=0.05,
             disturbance=self.levels["first_disturbance"],
         )
         return jkf.Gaussian(mean, deviations**2)
@@ -324,7 +325,7 @@ def orientations(gyr: Any, acc: Any, mag: Any, rate: float, tuning: Tuning | Non
     if not len(gyr):
         return np.empty((0, 4))
     strapdown = integrate_gyro(gyr, acc, mag, rate)
-    estimates = [strapdown.early]
+    estimates = [strapdown.first_step]
     if len(gyr) > samples_per_step(rate):
         with jax.enable_x64(True):
             model = (tuning or load_tuning()).model()
@@ -349,16 +350,16 @@ def check_readings(gyr: Any, acc: Any, mag: Any, rate: float) -> list[np.ndarray
 
 
 def carry_forward(states: Any, gyr: np.ndarray, rate: float, strapdown: Strapdown) -> Rotation:
-    """The orientations after the first step. A state is known when its step ends, and serves through the next."""
+    """The orientations after the first step. Each step's estimate is extrapolated over the following step."""
     length = samples_per_step(rate)
     steps = len(states.frame)
     rows = np.arange(steps)[:, None] * length + np.arange(2 * length)
     rows = rows.clip(max=len(gyr) - 1)
     rate_errors = np.einsum("sij,snj->sni", states.gain.reshape(-1, 3, 3), gyr[rows]) - states.bias[:, None]
-    turns = np.einsum("snij,snj->sni", strapdown.inertial.as_matrix()[rows], rate_errors) / rate
+    turns = np.einsum("snij,snj->sni", strapdown.at_imu_time.as_matrix()[rows], rate_errors) / rate
     drifts = turns.cumsum(1)[:, length:].reshape(-1, 3)
     frames = Rotation.from_quat(states.frame.repeat(length, 0), scalar_first=True) * Rotation.from_rotvec(drifts)
-    return frames[: len(gyr) - length] * strapdown.present[length:]
+    return frames[: len(gyr) - length] * strapdown.now[length:]
 
 
 def load_tuning() -> Tuning:
@@ -397,27 +398,27 @@ GUESS = Tuning(
         "first_disturbance": 0.01,
     },
     powers={
-        "gyro": _powers(rate=0.5),
+        "gyro": _powers(angular_speed=0.5),
         "bias": _powers(),
         "accelerometer": _powers(),
-        "disturbance": _powers(field_error=0.5),
+        "disturbance": _powers(field_residual=0.5),
         "velocity": _powers(shaking=0.5),
         "position": _powers(shaking=0.5),
-        "field_east": _powers(field_error=1),
-        "field_north_up": _powers(field_error=1),
+        "field_east": _powers(field_residual=1),
+        "field_north_up": _powers(field_residual=1),
     },
     gain=np.zeros(9),
     delays=np.zeros(2),
 )
 
 
-def move_guess(changes: dict[str, Any]) -> Tuning:
-    """The initial guess, moved by changes for which one is a plausible size."""
+def apply_offsets(offsets: dict[str, Any]) -> Tuning:
+    """The initial guess plus offsets, which are scaled so that 1.0 is a plausible offset."""
     return Tuning(
-        levels={name: level * jnp.exp(changes["levels"][name]) for name, level in GUESS.levels.items()},
-        powers={name: powers + 0.5 * changes["powers"][name] for name, powers in GUESS.powers.items()},
-        gain=GUESS.gain + 0.003 * changes["gain"],
-        delays=GUESS.delays + 0.003 * changes["delays"],
+        levels={name: level * jnp.exp(offsets["levels"][name]) for name, level in GUESS.levels.items()},
+        powers={name: powers + 0.5 * offsets["powers"][name] for name, powers in GUESS.powers.items()},
+        gain=GUESS.gain + 0.003 * offsets["gain"],
+        delays=GUESS.delays + 0.003 * offsets["delays"],
     )
 
 
@@ -429,18 +430,18 @@ def record_with_truth(trial: broad.Trial) -> jkf.Record:
     known = trial.scored[rows]
     body = Rotation.from_quat(trial.truth[rows[known]], scalar_first=True)
     truth = np.full((len(rows), STATE.size), np.nan)
-    STATE.split(truth).frame[known] = (body * strapdown.present[rows[known]].inv()).as_quat(scalar_first=True)
+    STATE.split(truth).frame[known] = (body * strapdown.now[rows[known]].inv()).as_quat(scalar_first=True)
     return make_record(trial.gyr, trial.acc, trial.mag, trial.rate, strapdown, truth)
 
 
 def fit_tuning(trials: Sequence[broad.Trial], regularisation: float = 3e-5, steps: int = 60) -> Tuning:
-    """Minimise the mean square error in rad², plus `regularisation` times the squared changes from the guess."""
+    """Minimise the mean square error in rad², plus `regularisation` times the squared offsets from the guess."""
     fit = jkf.fit(
-        lambda changes: move_guess(changes).model(),
+        lambda offsets: apply_offsets(offsets).model(),
         jax.tree.map(np.zeros_like, vars(GUESS)),
         [record_with_truth(trial) for trial in trials],
         objective="state_error",
-        prior=lambda changes: -regularisation * optax.tree.norm(changes, squared=True),
+        prior=lambda offsets: -regularisation * optax.tree.norm(offsets, squared=True),
         optimizer=optax.chain(
             optax.clip_by_global_norm(3e-4),
             optax.adam(optax.cosine_decay_schedule(0.1, steps), b1=0.8, b2=0.95),
@@ -448,7 +449,7 @@ def fit_tuning(trials: Sequence[broad.Trial], regularisation: float = 3e-5, step
         batch=4,
         max_steps=steps,
     )
-    return move_guess(fit.params)
+    return apply_offsets(fit.params)
 
 
 def cross_validate(trials: Sequence[broad.Trial], **options: Any) -> list[float]:

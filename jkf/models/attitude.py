@@ -1,12 +1,18 @@
 """Orientation from a gyro, an accelerometer and, if there is one, a magnetometer.
 
-    attitude'     = (I + rate_gain) rate − rate_bias, about the body's axes
-    accelerometer = attitude⁻¹ gravity · up + acceleration
-    magnetometer  = attitude⁻¹ field + disturbance
+With the rotation `R` from body axes to east-north-up, and the corrected rate `ω`:
 
-The acceleration is that of a velocity which stays near zero, so it averages out and leaves the tilt. The disturbance
-is short-lived, and its noise grows with its own size, so that the gyro takes over near a magnet. All three are in
-body axes, where they can give no false information about the heading.
+    ω             = (I + rate_gain) gyro − rate_bias
+    R'            = R [ω]×
+    accelerometer = Rᵀ (0, 0, g) + acceleration
+    magnetometer  = Rᵀ field + disturbance
+
+The velocity is a critically damped Gauss-Markov process of second order. So its derivative, the acceleration, averages
+out, and what is left of the accelerometer's reading gives the tilt. The disturbance is short-lived. Its process noise
+grows with its size, so that the gyro takes over near a magnet, and with the rate of turn.
+
+Velocity, acceleration and disturbance are kept in body axes. In world axes, linearisation would make the heading look
+observable through them.
 """
 
 from typing import Any
@@ -29,7 +35,7 @@ _MOTION_TIME = 0.1  # s: the time constant of the acceleration and the velocity,
 _DISTURBANCE_TIME = 0.1  # s
 _DISTURBANCE_TOLERANCE = 0.03  # of the field's strength: the disturbance that doubles the variance of its own noise
 _DISTURBANCE_RATE = 1.0  # rad/s: the rate that does the same, since a magnetometer lags behind the gyro
-_ATTITUDE_STD = 0.02  # rad, around what the rest shows
+_ATTITUDE_STD = 0.02  # rad, around the attitude found at rest
 _LEAST_HORIZONTAL = 0.01  # of the field's strength
 
 
@@ -50,8 +56,7 @@ def attitude_model(
     """The orientation of a body that does not accelerate for long. The defaults suit a MEMS sensor in the hand.
 
     `model.manifold.split(result.mean)` gives `attitude`, from body axes to east-north-up, and `rate_bias`,
-    `rate_gain`, `velocity`, `acceleration` and, with a magnetometer, `disturbance`. Each noise is one standard
-    deviation.
+    `rate_gain`, `velocity`, `acceleration` and, with a magnetometer, `disturbance`. No argument is a variance.
 
     Args:
         record: from `merge`, with the gyro in rad/s as `u`, an `accelerometer` in m/s², and optionally a
@@ -59,11 +64,11 @@ def attitude_model(
         rest: for how many seconds the record is at rest. They give the tilt, the heading and the gyro's bias.
         rate_noise, force_noise, field_noise: white noise per √Hz, in rad/s, in m/s², and as a share of the field.
         rate_walk: how far the gyro's bias wanders in one second, in rad/s.
-        rate_bias_std: how far that bias may be, at the start, from what the rest shows.
+        rate_bias_std: how far that bias may be, at the start, from the mean reading at rest.
         rate_gain_std: the gyro's constant errors of scale and alignment, which the filter estimates. 0.01 is 1 %.
         turn_noise: further white noise of the gyro per √Hz, as a share of the rate.
-        acceleration: of the body, in m/s². A larger one makes the tilt follow the accelerometer more slowly.
-        disturbance: of the field, as a share of it. A larger one makes the heading follow the field more slowly.
+        acceleration: the body's standard deviation of it, in m/s². A larger one slows the correction of the tilt.
+        disturbance: its least standard deviation, as a share of the field. A larger one slows that of the heading.
 
     Returns:
         A `ContinuousNonlinearModel`.
@@ -114,7 +119,7 @@ def attitude_model(
     def dynamics(x: Array, u: Array, t: Array) -> Float[Array, " dim"]:
         state = manifold.split(x)
         jerk = -2 * state.acceleration / _MOTION_TIME - state.velocity / _MOTION_TIME**2
-        # The motion turns with the raw rate. Otherwise the filter would bend the gyro's errors to explain it.
+        # Velocity and acceleration turn by the uncorrected rate, so that they cannot corrupt the bias and the gain.
         changes = {
             "attitude": u + state.rate_gain.reshape(3, 3) @ u - state.rate_bias,
             "rate_bias": 0.0,

@@ -63,7 +63,7 @@ def inertial_model(
             from the first motion that a position or velocity aid shows.
         force_noise, rate_noise: the noise densities, in m/s² and in rad/s, per √Hz.
         force_walk, rate_walk: the bias random walks, in m/s² and in rad/s, per √s.
-        force_bias_std, rate_bias_std: how far the biases may be, at the start, from what the rest shows.
+        force_bias_std, rate_bias_std: how far the biases may be, at the start, from those found at rest.
         gravity: in m/s².
 
     Returns:
