@@ -22,7 +22,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jkf.core.algebra import Factor, as_matrix, diagonal, dot, exact_dot, ldl, outer, sandwich
+from jkf.core.algebra import Factor, as_matrix, diagonal, dot, exact_dot, ldl, outer, reciprocal, sandwich
 from jkf.core.channels import masked
 from jkf.core.diffuse import with_reach
 from jkf.core.gaussian import Affine, Belief, propagate
@@ -122,7 +122,7 @@ def smooth_record(filter: GaussianFilter, record: Record, full: bool) -> Smoothe
     residual = state_residual_of(filter.model)
     found = rows.mean, rows.cov, first_bad_step, rows.output_mean, rows.output_cov, lag_cov
     smoothed = Smoothed(*found, residual, _manifold=manifold_of(filter.model))
-    return with_labels(smoothed, record.labels, filter.is_regression())
+    return with_labels(smoothed, record.shown_labels, filter.is_regression())
 
 
 def _warn_after_smoothing(filter: GaussianFilter, record: Record, doubtful: Array, first_bad_step: int) -> None:
@@ -289,9 +289,12 @@ def _rts_step(model: Model, step: ForwardStep, later: _SmoothedState) -> tuple[_
     """
     P = later.belief.P
     difference = model.state_difference(later.belief.mean, step.transition.mean)
-    update = condition(step.filtered, step.transition, difference, jnp.ones(len(P), bool))
+    order = _noisiest_first(step)
+    mean, A, Q = step.transition
+    reordered = Affine(dot(order, mean), dot(order, A), dot(order, Q) if Q.ndim == 1 else sandwich(order, Q))
+    update = condition(step.filtered, reordered, dot(order, difference), jnp.ones(len(P), bool))
     given = _dense(update.belief)
-    J = update.gain
+    J = dot(update.gain, order)
     diffuse = None
     if given.diffuse is not None and later.belief.diffuse is not None:
         diffuse = given.diffuse + exact_dot(J, later.belief.diffuse)
@@ -299,6 +302,21 @@ def _rts_step(model: Model, step: ForwardStep, later: _SmoothedState) -> tuple[_
     error = sandwich(J, later.error) + as_matrix(new_error, len(J))
     smoothed = Belief(given.mean, given.P + sandwich(J, P), diffuse)
     return _SmoothedState(smoothed, jax.lax.stop_gradient(error)), dot(P, J.T)
+
+
+def _noisiest_first(step: ForwardStep) -> Float[Array, "n n"]:
+    """The permutation that sorts the next states by the share of their variance that is process noise.
+
+    The update decorrelates each state's noise from that of the states before it. If a position came before its
+    velocity, it would be subtracted with a huge factor, and the velocity would be lost in rounding.
+    """
+    _, A, Q = jax.lax.stop_gradient(step.transition)
+    noise = Q if Q.ndim == 1 else diagonal(Q)
+    total = noise + dot(A**2, step.filtered.variances)
+    shares = noise * reciprocal(total, total > 0)
+    index = jnp.arange(len(shares))
+    ahead = jnp.where(index < index[:, None], shares >= shares[:, None], shares > shares[:, None])
+    return jnp.asarray(index[:, None] == ahead.sum(1), float)
 
 
 def _dense(belief: Belief) -> Belief:
