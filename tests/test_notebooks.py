@@ -26,7 +26,8 @@ def test_a_notebook_runs_without_warnings_and_draws_its_stored_plots(path, tmp_p
         return sum("image/png" in output.get("data", {}) for output in found)
 
     monkeypatch.delenv("MPLBACKEND")
-    shutil.copy(path.with_name("rig.csv"), tmp_path)
+    for table in path.parent.glob("*.csv"):
+        shutil.copy(table, tmp_path)
     notebook = nbformat.read(path, 4)
     stored = outputs(notebook)
     reduce(notebook, REDUCED.get(path.stem, {}))

@@ -119,7 +119,7 @@ def score(
     record = pairs[0][1]
     found.horizon = horizon
     found.measured = rows.y
-    found.names = record.labels.y
+    found.names = record.shown_labels.y
     found.axis = _axis(record)[first:] if len(pairs) == 1 else first + np.arange(len(rows.y))
     return found
 
@@ -193,7 +193,8 @@ def _rows(chosen: Filter, record: Record, result: Any, start: int | None, horizo
     def errors(outputs: np.ndarray) -> np.ndarray:
         if type(source).difference is Model.difference:
             return y - outputs
-        wrapped = jax.vmap(lambda *pair: innovation(source, *pair)[0])(y, outputs)
+        ready = source.prepared(record.shapes(), None) if source.find_sensors() else source
+        wrapped = jax.vmap(lambda *pair: innovation(ready, *pair)[0])(y, outputs)
         return np.where(np.isnan(y - outputs), np.nan, wrapped)
 
     log_likelihood = np.asarray(result.estimates.log_likelihood)

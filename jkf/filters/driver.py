@@ -79,10 +79,7 @@ def run(filter: Filter[StateT, EstimateT], record: Record, state: StateT | None 
             check(result, record)
         filter.check_digits(result.estimates, record, state)
         warn_if_bad(int(first_bad_step))
-    labels = record.labels
-    if record.layout is not None and labels.y is None:
-        labels = labels._replace(y=record.layout.name_channels())
-    return with_labels(result, labels, filter.is_regression())
+    return with_labels(result, record.shown_labels, filter.is_regression())
 
 
 def check_resume(filter: Filter, state: State | None, t: Any, steps: int) -> None:

@@ -111,7 +111,7 @@ def predict(model: Model | Filter, y: Numbers, u: Numbers = None, t: Numbers = N
             doubtful = span_too_much(variances_of(ahead.cov, ~np.isnan(record.y)))
             if doubtful or driver.may_warn(chosen) or np.isnan(ahead.mean).any():
                 driver.run(chosen, record)  # for its warnings
-        return with_labels(ahead, record.labels, False)
+        return with_labels(ahead, record.shown_labels, False)
 
     return _for_each(predict_one, model, y, u, t)
 

@@ -17,8 +17,10 @@ observable through them.
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jkf.core.gaussian import Gaussian
@@ -37,6 +39,55 @@ _DISTURBANCE_TOLERANCE = 0.03  # of the field's strength: the disturbance that d
 _DISTURBANCE_RATE = 1.0  # rad/s: the rate that does the same, since a magnetometer lags behind the gyro
 _ATTITUDE_STD = 0.02  # rad, around the attitude found at rest
 _LEAST_HORIZONTAL = 0.01  # of the field's strength
+
+
+class _Body(eqx.Module):
+    """The model's functions of `(x, u, t)`. Gravity and the field are in world axes."""
+
+    manifold: Product
+    gravity: Float[np.ndarray, " 3"]
+    field: Float[np.ndarray, " 3"] | None
+    rate_noise: Any
+    turn_noise: Any
+    rate_walk: Any
+    acceleration: Any
+    disturbance: Any
+
+    def accelerometer(self, x: Array, u: Array, t: Array) -> Float[Array, " 3"]:
+        state = self.manifold.split(x)
+        return SO3.rotate(SO3.inverse(state.attitude), self.gravity) + state.acceleration
+
+    def magnetometer(self, x: Array, u: Array, t: Array) -> Float[Array, " 3"]:
+        state = self.manifold.split(x)
+        return SO3.rotate(SO3.inverse(state.attitude), self.field) + jnp.linalg.norm(self.field) * state.disturbance
+
+    def dynamics(self, x: Array, u: Array, t: Array) -> Float[Array, " dim"]:
+        state = self.manifold.split(x)
+        jerk = -2 * state.acceleration / _MOTION_TIME - state.velocity / _MOTION_TIME**2
+        # Velocity and acceleration turn by the uncorrected rate, so that they cannot corrupt the bias and the gain.
+        changes = {
+            "attitude": u + state.rate_gain.reshape(3, 3) @ u - state.rate_bias,
+            "rate_bias": 0.0,
+            "rate_gain": 0.0,
+            "velocity": state.acceleration - jnp.cross(u, state.velocity),
+            "acceleration": jerk - jnp.cross(u, state.acceleration),
+        }
+        if self.field is not None:
+            changes["disturbance"] = -state.disturbance / _DISTURBANCE_TIME
+        return self.manifold.join_errors(**changes)
+
+    def process_noise(self, x: Array, u: Array, t: Array) -> Float[Array, " dim"]:
+        densities = {
+            "attitude": self.rate_noise**2 + self.turn_noise**2 * (u @ u),
+            "rate_bias": self.rate_walk**2,
+            "rate_gain": 0.0,
+            "velocity": 0.0,
+            "acceleration": 4 * self.acceleration**2 / _MOTION_TIME,
+        }
+        if self.field is not None:
+            growth = _growth(self.manifold.split(x).disturbance, u)
+            densities["disturbance"] = 2 * self.disturbance**2 * growth / _DISTURBANCE_TIME
+        return self.manifold.join_errors(**densities)
 
 
 def attitude_model(
@@ -79,8 +130,9 @@ def attitude_model(
             f"record has the sensors {list(record.sensors)}, but needs accelerometer, and may have magnetometer. "
             "Pass them to jkf.merge under those names."
         )
-    resting = imu.at_rest("u", t, rates, t[0] + rest)
-    forces, force_interval = _read_sensor(record, "accelerometer", t[0] + rest)
+    end_of_rest = imu.find_end_of_rest(rest, (t, rates), record.readings("accelerometer"))
+    resting = imu.at_rest("u", t, rates, end_of_rest)
+    forces, force_interval = _read_sensor(record, "accelerometer", end_of_rest)
     imu.check_force(forces)
     imu.check_rates(rates, resting)
     gravity = np.linalg.norm(forces.mean(0)) * _UP
@@ -94,61 +146,27 @@ def attitude_model(
         "acceleration": (np.zeros(3), 0.05),
     }
 
-    def accelerometer(x: Array, u: Array, t: Array) -> Float[Array, " 3"]:
-        state = manifold.split(x)
-        return SO3.rotate(SO3.inverse(state.attitude), gravity) + state.acceleration
-
-    def magnetometer(x: Array, u: Array, t: Array) -> Float[Array, " 3"]:
-        state = manifold.split(x)
-        return SO3.rotate(SO3.inverse(state.attitude), field) + strength * state.disturbance
-
-    sensors = {"accelerometer": Sensor(accelerometer, force_noise**2 / force_interval)}
-    has_field = "magnetometer" in record.sensors
-    if has_field:
-        fields, field_interval = _read_sensor(record, "magnetometer", t[0] + rest)
+    field = None
+    if "magnetometer" in record.sensors:
+        fields, field_interval = _read_sensor(record, "magnetometer", end_of_rest)
         attitude = imu.level(forces.mean(0), _find_yaw(attitude.apply(fields.mean(0))))
         field = attitude.apply(fields.mean(0))
-        strength = np.linalg.norm(field)
-        sensors["magnetometer"] = Sensor(magnetometer, (strength * field_noise) ** 2 / field_interval)
         parts["disturbance"] = np.zeros(3), 0.01
 
     means = {name: mean for name, (mean, _) in parts.items()}
     deviations = {name: std for name, (_, std) in parts.items()}
     manifold = Product(attitude=SO3(), **{name: len(mean) for name, mean in means.items()})
-
-    def dynamics(x: Array, u: Array, t: Array) -> Float[Array, " dim"]:
-        state = manifold.split(x)
-        jerk = -2 * state.acceleration / _MOTION_TIME - state.velocity / _MOTION_TIME**2
-        # Velocity and acceleration turn by the uncorrected rate, so that they cannot corrupt the bias and the gain.
-        changes = {
-            "attitude": u + state.rate_gain.reshape(3, 3) @ u - state.rate_bias,
-            "rate_bias": 0.0,
-            "rate_gain": 0.0,
-            "velocity": state.acceleration - jnp.cross(u, state.velocity),
-            "acceleration": jerk - jnp.cross(u, state.acceleration),
-        }
-        if has_field:
-            changes["disturbance"] = -state.disturbance / _DISTURBANCE_TIME
-        return manifold.join_errors(**changes)
-
-    def process_noise(x: Array, u: Array, t: Array) -> Float[Array, " dim"]:
-        densities = {
-            "attitude": rate_noise**2 + turn_noise**2 * (u @ u),
-            "rate_bias": rate_walk**2,
-            "rate_gain": 0.0,
-            "velocity": 0.0,
-            "acceleration": 4 * acceleration**2 / _MOTION_TIME,
-        }
-        if has_field:
-            growth = _growth(manifold.split(x).disturbance, u)
-            densities["disturbance"] = 2 * disturbance**2 * growth / _DISTURBANCE_TIME
-        return manifold.join_errors(**densities)
+    body = _Body(manifold, gravity, field, rate_noise, turn_noise, rate_walk, acceleration, disturbance)
+    sensors = {"accelerometer": Sensor(Partial(_Body.accelerometer, body), force_noise**2 / force_interval)}
+    if field is not None:
+        field_variance = (np.linalg.norm(field) * field_noise) ** 2 / field_interval
+        sensors["magnetometer"] = Sensor(Partial(_Body.magnetometer, body), field_variance)
 
     mean = manifold.join(attitude=imu.as_quaternion(attitude), **means)
     variances = manifold.join_errors(attitude=_ATTITUDE_STD, **deviations) ** 2
     return ContinuousNonlinearModel(
-        f=dynamics,
-        Q=process_noise,
+        f=Partial(_Body.dynamics, body),
+        Q=Partial(_Body.process_noise, body),
         sensors=sensors,
         initial=Gaussian(mean, variances),
         manifold=manifold,

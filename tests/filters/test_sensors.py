@@ -184,3 +184,11 @@ LINEAR = jkf.ContinuousLinearModel(A=A, B=[0, 1], C=np.ones((3, 2)), Q=1, R=1, i
 def test_bad_input_is_named(attempt, message):
     with pytest.raises((TypeError, ValueError), match=message):
         attempt()
+
+
+def test_a_score_uses_a_sensors_residual_and_a_prediction_names_its_columns():
+    sensors = {"compass": jkf.Sensor(lambda x, u, t: x, 0.1, residual=jkf.AngleResidual())}
+    model = jkf.NonlinearModel(f=lambda x, u, t: x, Q=0.0, sensors=sensors, initial=jkf.Gaussian(3.0, 0.0))
+    record = jkf.merge(compass=(np.arange(5.0), np.full(5, 3.1 - 2 * np.pi)))
+    close(jkf.score(model, record, start=1).prediction.rmse, 0.1)
+    assert "compass" in jkf.predict(model, record).to_frame()

@@ -1,3 +1,4 @@
+import pickle
 from typing import NamedTuple
 
 import jax
@@ -125,3 +126,9 @@ def test_the_tuned_filter_uses_past_samples_only_and_float64_of_its_own():
         with jax.enable_x64(False):
             prefix = orientations(*(values[:length] for values in readings), 100)
         np.testing.assert_allclose(prefix, whole[:length], rtol=0, atol=1e-12)
+
+
+def test_motion_within_the_rest_is_left_out_of_the_bias_and_the_model_pickles():
+    with pytest.warns(UserWarning, match="The sensor moves within the first 3 s"):
+        model = pickle.loads(pickle.dumps(attitude_model(simulate(100).record(), rest=3.0)))
+    assert np.abs(model.manifold.split(model.initial.mean).rate_bias - BIAS).max() < 1.5e-3

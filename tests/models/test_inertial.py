@@ -1,3 +1,6 @@
+import pickle
+
+import jax
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -96,3 +99,45 @@ def test_fixes_become_metres_on_the_ellipsoid():
     close(1e4 * jkf.east_north_up([45.0001], [10.0001], [0], origin=(45, 10, 0))[0, :2] / [78847, 111132], 1, 1e-5)
     with pytest.raises(ValueError, match="beyond 90°"):
         jkf.east_north_up([-105], [40], [0])
+
+
+def test_gentle_motion_and_coarse_fixes_give_the_yaw():
+    path = navigation.drive(45.0, 20)
+    for seed in range(5):
+        fixes = path.position[::20] + 8 * np.random.default_rng(seed).normal(size=(45, 3))
+        record = jkf.merge(u=(path.t, path.imu), gnss=(path.t[::20], fixes))
+        prior = jkf.inertial_model(record, {"gnss": jkf.position_aid(64.0)}).initial
+        assert (as_scipy(prior.mean[6:10]).inv() * path.attitude[0]).magnitude() < 0.15
+
+
+def test_motion_within_the_rest_is_left_out_of_the_bias():
+    with pytest.warns(UserWarning, match="The sensor moves within the first 9 s"):
+        model = build(rest=9.0)
+    close(model.manifold.split(model.initial.mean).rate_bias, 0, 1e-3)
+
+
+def test_more_mistakes_are_named():
+    with pytest.raises(ValueError, match=r"samples are 50 apart.*in seconds"):
+        jkf.inertial_model(jkf.merge(u=(1000 * MOTION.t, IMU), still=([0.0], [[0, 0, 0]])), {})
+    with pytest.raises(ValueError, match=r"yaw is 90.*radians"):
+        build(yaw=90)
+    for mounting in ([1, 0, 0, 1], MOUNTING):
+        with pytest.raises(ValueError, match="mounting is"):
+            jkf.no_slip_aid(mounting=mounting)
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="float32 cannot hold a small move"):
+        build(fixes=(FIXES[0], FIXES[1] + 5e6))
+
+
+def test_the_model_pickles():
+    record = jkf.merge(u=(MOTION.t, IMU), still=([0.0], [[0, 0, 0]]))
+    model = jkf.inertial_model(record, {"still": jkf.zero_velocity_aid()}, gravity=9.8)
+    close(pickle.loads(pickle.dumps(model)).f(X0, IMU[0], 0.0), model.f(X0, IMU[0], 0.0))
+
+
+@pytest.mark.slow
+def test_the_smoother_keeps_its_digits_in_float32():
+    with jax.enable_x64(False):
+        single = jkf.smooth(build(), jkf.merge(u=(MOTION.t, IMU), gnss=FIXES))
+    double = jkf.smooth(build(), jkf.merge(u=(MOTION.t, IMU), gnss=FIXES))
+    close(single.mean - double.mean, 0, 0.01)
+    close(np.diagonal(single.cov, axis1=1, axis2=2) / np.diagonal(double.cov, axis1=1, axis2=2), 1, 0.01)

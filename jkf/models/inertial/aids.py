@@ -43,6 +43,10 @@ class Slip(eqx.Module):
         return SO3.rotate(self.mounting, in_body_axes)[1:]
 
 
+def _velocity(x: Array, u: Array, t: Array) -> Float[Array, " 3"]:
+    return STATE.split(x).velocity
+
+
 def position_aid(R: Any, *, lever_arm: Any = (0, 0, 0), **options: Any) -> Sensor:
     """A sensor that reads east, north and up in metres, such as a GNSS receiver.
 
@@ -71,7 +75,7 @@ def zero_velocity_aid(R: Any = 0.02**2, **options: Any) -> Sensor:
         R: the covariance of the velocity that is left, in (m/s)².
         **options: as for `position_aid`.
     """
-    return Sensor(lambda x, u, t: STATE.split(x).velocity, R, **options)
+    return Sensor(_velocity, R, **options)
 
 
 def no_slip_aid(R: Any = 0.2**2, *, mounting: Any = (1, 0, 0, 0), lever_arm: Any = (0, 0, 0), **options: Any) -> Sensor:
@@ -85,7 +89,13 @@ def no_slip_aid(R: Any = 0.2**2, *, mounting: Any = (1, 0, 0, 0), lever_arm: Any
         lever_arm: the vector from the IMU to the point that does not slip, such as the middle of a car's rear axle.
         **options: as for `position_aid`.
     """
-    to_vehicle = SO3().plus(mounting, (0, 0, 0))  # which checks the quaternion, and gives it the length one
+    try:
+        to_vehicle = SO3().plus(mounting, (0, 0, 0))  # which checks the quaternion, and gives it the length one
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"mounting is {mounting!r}, but must be a quaternion (w, x, y, z) of length one. From a SciPy Rotation, "
+            "take as_quat(scalar_first=True)."
+        ) from error
     return Sensor(Slip(Velocity(_lever_arm(lever_arm)), to_vehicle), R, **options)
 
 

@@ -1,20 +1,29 @@
 """The yaw at the start of a record, which an IMU at rest cannot tell.
 
 The IMU is integrated from the yaw zero. The track that this gives is the measured one, turned by the unknown yaw, plus
-a drift. Over some seconds that drift is nearly a constant acceleration, and so it can be fitted and taken out.
-Horizontal vectors are complex numbers here, east + i north.
+a drift. Over some seconds that drift is nearly an acceleration that is constant, or that grows evenly, and so it can
+be fitted and taken out. Horizontal vectors are complex numbers here, east + i north.
 """
 
-from typing import Any
+import itertools
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
 
-_WINDOW = 20.0  # seconds
+# Each window in seconds, and the degree of the drift in acceleration. The longer one serves gentle motion.
+_WINDOWS = ((20.0, 0), (40.0, 1))
+_STRIDE = 5.0  # seconds from one window to the next
 _LATEST = 300.0  # seconds after the start; later, the gyro's drift would spoil the answer
 _FEWEST = 8  # readings in a window
-_GOOD = 0.02  # the relative squared residual of a window at which the search ends
-_USABLE = 0.25  # the same, for the best window if none is good
+_GOOD = 0.03  # rad: the standard error at which the search ends
+_USABLE = 0.3  # rad: the same, for the best window if none is good
+_LIKE_SIZES = (0.6, 1.6)  # of the measured track, in units of the integrated one
+
+
+class Yaw(NamedTuple):
+    angle: float
+    standard_error: float
 
 
 def find_yaw(
@@ -23,7 +32,7 @@ def find_yaw(
     levelled: Any,
     readings: tuple[Float[np.ndarray, " N"], Float[np.ndarray, "N 3"]],
     integrations: int,
-) -> float | None:
+) -> Yaw | None:
     """The angle by which to turn `levelled` about the vertical, or None if the motion does not show it.
 
     Args:
@@ -40,18 +49,18 @@ def find_yaw(
         track = np.append(0, np.cumsum(track[:-1] * np.diff(t)))
 
     times, measured = readings[0], _horizontal(readings[1])
-    least, best = _USABLE, None
-    for start in np.arange(t[0], t[-1], _WINDOW / 4):
-        inside = (start <= times) & (times <= min(start + _WINDOW, t[-1])) & ~np.isnan(measured)
+    best = Yaw(0.0, np.inf)
+    for start, (window, degree) in itertools.product(np.arange(t[0], t[-1], _STRIDE), _WINDOWS):
+        inside = (start <= times) & (times <= min(start + window, t[-1])) & ~np.isnan(measured)
         if inside.sum() < _FEWEST:
             continue
         pair = np.column_stack([np.interp(times[inside], t, track), measured[inside]])
-        yaw, unexplained = _compare(times[inside] - start, pair, integrations)
-        if unexplained < least:
-            least, best = unexplained, yaw
-        if least < _GOOD:
+        found = _compare(times[inside] - start, pair, integrations + degree)
+        if found.standard_error < best.standard_error:
+            best = found
+        if best.standard_error < _GOOD:
             break
-    return best
+    return best if best.standard_error < _USABLE else None
 
 
 def _horizontal(vectors: Float[np.ndarray, "N 3"]) -> Complex[np.ndarray, " N"]:
@@ -70,11 +79,16 @@ def _attitudes(t: Float[np.ndarray, " T"], rates: Float[np.ndarray, "T 3"], firs
     return turns
 
 
-def _compare(t: Float[np.ndarray, " N"], pair: Complex[np.ndarray, "N 2"], degree: int) -> tuple[float, float]:
-    """The angle between two tracks without their polynomial drifts, and the relative squared residual."""
+def _compare(t: Float[np.ndarray, " N"], pair: Complex[np.ndarray, "N 2"], degree: int) -> Yaw:
+    """The angle between two tracks without their polynomial drifts. Tracks of unlike sizes give none."""
     powers = np.vander(t, degree + 1)
     integrated, measured = (pair - powers @ np.linalg.lstsq(powers, pair)[0]).T
-    yaw = np.angle(np.vdot(integrated, measured))
-    left = np.linalg.norm(measured - np.exp(1j * yaw) * integrated)
-    size = np.linalg.norm(integrated)
-    return float(yaw), float(left / size) ** 2 if size > 1e-6 else np.inf
+    size = float(np.linalg.norm(integrated))
+    factor = np.vdot(integrated, measured) / max(size, 1e-6) ** 2
+    if not _LIKE_SIZES[0] < abs(factor) < _LIKE_SIZES[1]:
+        return Yaw(0.0, np.inf)
+    angle = np.angle(factor)
+    residual = np.linalg.norm(measured - np.exp(1j * angle) * integrated)
+    # Residuals of readings that follow each other within a second are mostly the same error.
+    independent = max(min(len(t), t[-1] - t[0]) - degree - 2, 1)
+    return Yaw(float(angle), float(residual / size / np.sqrt(2 * independent)))

@@ -11,6 +11,8 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -24,15 +26,33 @@ from jkf.models.inertial.state import STATE
 from jkf.models.manifolds.rotations import SO3
 from jkf.models.sensors import Sensor
 from jkf.models.solvers import Midpoint
+from jkf.runtime.data.arrays import float_type
 from jkf.runtime.data.record import Record
 
 _UP = np.array([0.0, 0.0, 1.0])
 _POSITION_STD = 10.0  # m, around the first fix
+_COARSEST_POSITION = 0.005  # m, of rounding
 _USUAL_SPEED = 15.0  # m/s
 _VELOCITY_STD = 0.1  # m/s, at rest
 _YAW_STD = 0.15  # rad, around a yaw that was given or found
 _UNKNOWN_YAW_STD = 1.0  # rad; the filter's linearisation can follow no more
 _FASTEST = 12.0  # rad/s: two turns a second, which few vehicles reach
+
+
+class Strapdown(eqx.Module):
+    """The rates of the state."""
+
+    gravity: Any
+
+    def __call__(self, x: Array, u: Array, t: Array) -> Float[Array, " 15"]:
+        state = STATE.split(x)
+        return STATE.join_errors(
+            position=state.velocity,
+            velocity=SO3.rotate(state.attitude, u[:3] - state.force_bias) - self.gravity * _UP,
+            attitude=u[3:] - state.rate_bias,
+            force_bias=0.0,
+            rate_bias=0.0,
+        )
 
 
 def inertial_model(
@@ -70,25 +90,18 @@ def inertial_model(
         A `ContinuousNonlinearModel`.
     """
     t, inputs = imu.read_inputs(record, 6, "the specific force, and then the rates")
-    resting = imu.at_rest("u", t, inputs, t[0] + rest)
+    end_of_rest = imu.find_end_of_rest(rest, (t, inputs[:, 3:]), (t, inputs[:, :3]))
+    resting = imu.at_rest("u", t, inputs, end_of_rest)
     imu.check_force(resting[:, :3], gravity)
     imu.check_rates(inputs[:, 3:], resting[:, 3:], _FASTEST)
-
-    def dynamics(x: Array, u: Array, t: Array) -> Float[Array, " 15"]:
-        state = STATE.split(x)
-        return STATE.join_errors(
-            position=state.velocity,
-            velocity=SO3.rotate(state.attitude, u[:3] - state.force_bias) - gravity * _UP,
-            attitude=u[3:] - state.rate_bias,
-            force_bias=0.0,
-            rate_bias=0.0,
-        )
 
     force, rate = np.split(resting.mean(0), 2)
     yaw_std = _YAW_STD
     if yaw is None:
         yaw, yaw_std = _initial_yaw(record, sensors, force, rate)
-    position, position_std = _initial_position(record, sensors, t[0] + rest)
+    elif not isinstance(yaw, jax.core.Tracer) and abs(yaw) > 2 * np.pi:
+        raise ValueError(f"yaw is {yaw}, which is more than a whole turn. Give it in radians, with np.radians.")
+    position, position_std = _initial_position(record, sensors, end_of_rest)
     up = force / np.linalg.norm(force)  # in body axes
     mean = STATE.join(
         position=position,
@@ -110,7 +123,7 @@ def inertial_model(
     cov = jnp.diag(variances).at[6:9, 6:9].set(yaw_std**2 * vertical + tilt_variance * (np.eye(3) - vertical))
     walks = {"force_bias": _variances("force_walk", force_walk), "rate_bias": _variances("rate_walk", rate_walk)}
     return ContinuousNonlinearModel(
-        f=dynamics,
+        f=Strapdown(gravity),
         Q=STATE.join_errors(position=0.0, velocity=0.0, attitude=0.0, **walks),
         input_noise=jnp.concatenate([_variances("force_noise", force_noise), _variances("rate_noise", rate_noise)]),
         sensors=sensors,
@@ -139,6 +152,12 @@ def _initial_position(record: Record, sensors: Mapping[str, Sensor], end_of_rest
     """The first value of each coordinate, and a standard deviation that allows for the way driven before it."""
     for t, fixes in _readings_of(Position, record, sensors):
         first = np.nan_to_num(fixes[np.isnan(fixes).argmin(0), np.arange(3)])
+        if np.abs(first).max() * np.finfo(float_type()).eps > _COARSEST_POSITION:
+            warnings.warn(
+                f"The positions reach {np.abs(first).max():.3g} m, where float32 cannot hold a small move. Subtract "
+                "the first fix, or switch on jax_enable_x64.",
+                stacklevel=3,
+            )
         return first, _POSITION_STD + _USUAL_SPEED * max(t[0] - end_of_rest, 0)
     return np.zeros(3), _POSITION_STD
 
@@ -151,11 +170,12 @@ def _initial_yaw(record: Record, sensors: Mapping[str, Sensor], force: Any, rate
     for readings, integrations in aids:
         yaw = find_yaw(np.asarray(record.t, float), unbiased, imu.level(force), readings, integrations)
         if yaw is not None:
-            return yaw, _YAW_STD
+            return yaw.angle, max(_YAW_STD, yaw.standard_error)
     if aids:
         warnings.warn(
-            "The yaw at the start is unknown: in the record's first five minutes, no acceleration shows in both the "
-            "IMU and an aid. Check their units and clocks, or pass yaw. From a wrong yaw the filter may not recover.",
+            "The yaw at the start is unknown: in the record's first five minutes, no acceleration stands out from the "
+            "noise in both the IMU and an aid. Pass yaw, since from a wrong one the filter may not recover. If the "
+            "motion was brisk, check the units and the clocks.",
             stacklevel=3,
         )
     return 0.0, _UNKNOWN_YAW_STD

@@ -111,6 +111,6 @@ T = TypeVar("T", bound=Tabular)
 
 def with_labels(result: T, labels: Labels, regression: bool) -> T:
     """The result, with the labels of its record. In a `regression`, the inputs name the coefficients."""
-    if labels.index is not None and not is_traced(result):
+    if (labels.index is not None or labels.y) and not is_traced(result):
         attach(result, Labels(labels.y, labels.u if regression else None, index=labels.index))
     return result

@@ -124,6 +124,12 @@ class Record(Module):
     def labels(self) -> Labels:
         return attached(self) or Labels(timed=self.t is not None)
 
+    @property
+    def shown_labels(self) -> Labels:
+        """For a result, in which outputs without names are called by their sensors."""
+        labels = self.labels
+        return labels if self.layout is None or labels.y else labels._replace(y=self.layout.name_channels())
+
     def samples(self, entries: dict[str, Array] | None = None) -> Sample:
         """All samples, stacked for `lax.scan`."""
         return Sample(self.y, self.u, self.t, entries, self.variances, self.x)
