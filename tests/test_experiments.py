@@ -7,12 +7,13 @@ import pytest
 @pytest.mark.parametrize(
     ("name", "last_row"),
     [
-        ("learn_q", "| 4.3, 6.2 |"),
+        pytest.param("learn_q", "| 4.3, 6.2 |", marks=pytest.mark.slow),
         ("recursive", "| 5 | 5 |"),
         ("coverage", "| R |"),
         ("identification", "| phase inside"),
-        ("defaults", "| all |"),
-        ("nonlinear", "| 30 |"),
+        pytest.param("defaults", "| all |", marks=pytest.mark.slow),
+        pytest.param("nonlinear", "| 30 |", marks=pytest.mark.slow),
+        pytest.param("navigation", "| the default |", marks=pytest.mark.slow),
         ("dirty", "fitted too"),
         pytest.param("plants", "| four periods |", marks=pytest.mark.slow),
     ],

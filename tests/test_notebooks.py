@@ -15,9 +15,14 @@ def reduce(notebook, replacements):
         cell.source = cell.source.replace(full, small)
 
 
-@pytest.mark.parametrize(
-    "path", sorted(Path(__file__).parents[1].glob("notebooks/*.ipynb")), ids=lambda path: path.stem
-)
+NOTEBOOKS = [
+    # The navigation notebook repeats its page of the manual, which is run.
+    pytest.param(path, id=path.stem, marks=[pytest.mark.slow] if path.stem == "7_navigation" else [])
+    for path in sorted(Path(__file__).parents[1].glob("notebooks/*.ipynb"))
+]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS)
 @pytest.mark.ci
 def test_a_notebook_runs_without_warnings_and_draws_its_stored_plots(path, tmp_path, monkeypatch):
     def outputs(notebook):

@@ -33,7 +33,7 @@ def test_help_does_not_import_jax():
     assert "jax" not in done.stderr
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_json_alone_on_standard_output_and_a_second_run_from_the_cache(tmp_path):
     command = "-m jkf fit nile.csv --output Flow --time year --model level --json --save fit.json".split()
     first, entries = shell(*command), sorted((tmp_path / "cache" / "jkf").glob("*-cache"))

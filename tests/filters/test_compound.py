@@ -75,10 +75,10 @@ MEMBERS = {
 SLOW = ("constant", "unscented", "differential")
 
 
-@pytest.mark.ci
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] if name in SLOW else []) for name in MEMBERS]
 )
+@pytest.mark.slow
 def test_members_work_under_scan_jit_vmap_and_grad(name):
     member = MEMBERS[name]
     t = T if member(0.5).model.continuous else None

@@ -20,11 +20,12 @@ def seasons(harmonics, noise=1.0, level=0.01, slope=0.0, period=365):
     ("harmonics", "slope", "expected"),
     [(2, None, -714.0671), (3, None, -718.3840), (4, 0, -728.7091), (10, 0, -760.9137)],
 )
+@pytest.mark.slow
 def test_a_yearly_season_in_daily_data(harmonics, slope, expected):
     np.testing.assert_allclose(jkf.log_likelihood(seasons(harmonics, slope=slope), WAVE), expected, atol=5e-5)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_likelihood_smoother_and_gradient_match_least_squares_with_gaps_and_without_noise():
     rng = np.random.default_rng(0)
     y = WAVE + np.cumsum(0.1 * rng.normal(size=730))
@@ -77,7 +78,7 @@ def test_a_start_that_is_settled_at_once_equals_one_that_is_gathered(period, har
         )
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_directions_that_are_never_seen_follow_the_limit_of_a_wide_prior():
     """Also their derivatives: here the parameter turns the direction that stays unknown."""
     y = np.random.default_rng(0).normal(size=20)
@@ -98,8 +99,8 @@ def autoregression(p):
     return jkf.armax_model(a=p["a"], variance=p["variance"])
 
 
-@pytest.mark.ci
 @pytest.mark.parametrize("a", [[-0.6], [-1.0, 0.09]])
+@pytest.mark.slow
 def test_estimates_do_not_depend_on_missing_samples_in_front(a):
     from scipy.signal import lfilter
 
@@ -189,9 +190,9 @@ def test_a_regressor_that_is_faint_at_first(name):
     trees_close((total, state.mean * sizes), (exact, best))
 
 
-@pytest.mark.ci
 @pytest.mark.parametrize("faint", [1e-4, 1e-7, 1e-10])
 @pytest.mark.parametrize("late", [False, True])
+@pytest.mark.slow
 def test_a_state_that_one_sensor_barely_sees(faint, late):
     """It shows in full one step later, or when a third sensor comes on."""
     y, start = np.random.default_rng(0).normal(size=(30, 3)), {"initial": jkf.Gaussian([0, 0], 0.0)}

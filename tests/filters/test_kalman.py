@@ -119,8 +119,8 @@ def test_the_gradient_after_a_gap_that_leaves_a_variance_far_above_the_noise(gap
     np.testing.assert_allclose(slope, by_hand(1.2 + 1e-30j).imag * 1e30, rtol=1e-6)
 
 
-@pytest.mark.ci
 @pytest.mark.parametrize("square_root", [False, True])
+@pytest.mark.slow
 def test_singular_covariances_have_finite_and_correct_gradients(square_root):
     y = np.array([0.0, 0.3, NAN, 1.5, 2.0, 3.1])
 

@@ -89,6 +89,7 @@ VARIANTS = {
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.slow
 def test_every_variant_becomes_the_extended_filter_as_the_noise_vanishes(variant):
     size = 1e-5
     model = stepping(size**2 * np.array([1, 2, 3]), size**2, size**2 / 5)

@@ -89,6 +89,7 @@ def test_the_gate_treats_an_outlier_as_a_gap():
 
 
 @pytest.mark.parametrize("variant", ["one-phase", "unscented"])
+@pytest.mark.slow
 def test_streaming(variant):
     check_streaming(VARIANTS[variant](pendulum([4.0, 0.02])), swings(100))
 

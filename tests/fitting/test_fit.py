@@ -114,8 +114,8 @@ def two_walks(p):
     return jkf.LinearModel(A=np.eye(2), C=[1, 1], Q=[p["a"], p["b"]], R=p["r"], initial="diffuse")
 
 
-@pytest.mark.ci
 @pytest.mark.parametrize(("a", "b"), [(1e3, 1e3), (10.0, 1e4), (3.0, 1.0)])
+@pytest.mark.slow
 def test_two_walks_cannot_be_separated(a, b):
     fit = jkf.fit(two_walks, {"a": jkf.Positive(a), "b": jkf.Positive(b), "r": jkf.Positive(1e4)}, FLOW)
     assert fit.unidentified == ["a", "b"]

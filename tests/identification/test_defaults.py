@@ -71,6 +71,7 @@ def test_feedback_is_not_taken_for_feedthrough(tmp_path):
         (jkf.Polynomial(1, 1, nk=0), {}, "shows feedback.*nk=1"),
     ],
 )
+@pytest.mark.slow
 def test_a_fit_that_feedback_misleads_says_so(structure, options, message):
     with pytest.warns(UserWarning) as caught:  # noqa: PT030
         jkf.identify(structure, *pi_loop(), **options)
@@ -163,8 +164,8 @@ def test_a_score_starts_from_the_least_squares_state():
     assert score.prediction.percent > score.simulation.percent > 80
 
 
-@pytest.mark.ci
 @pytest.mark.parametrize("objective", ["likelihood", "simulation"])
+@pytest.mark.slow
 def test_a_process_from_a_record_that_was_cut_from_a_running_test(objective):
     y, u, clean = delayed_lag(1200)
     fit = jkf.identify(jkf.Process(), y[200:500], u[200:500], objective=objective)
@@ -183,8 +184,8 @@ def test_a_process_from_several_records():
     assert fit.stderr["gain"] < 0.02
 
 
-@pytest.mark.ci
 @pytest.mark.parametrize("structure", [jkf.Process(), jkf.StateSpace(), jkf.Polynomial(nb=1, nf=1)], ids=repr)
+@pytest.mark.slow
 def test_a_step_test_with_one_row_before_the_step_keeps_its_gain(structure):
     u = np.r_[10.0, np.full(299, 15.0)]
     y = 20 + lfilter([0, 0.06], [1, -0.97], u - 10) + 0.1 * np.random.default_rng(0).normal(size=300)
@@ -239,8 +240,8 @@ def test_a_model_that_loses_to_plain_arx_says_so():
         jkf.identify(jkf.Polynomial(1, 1), y, u)
 
 
-@pytest.mark.ci
 @pytest.mark.parametrize("objective", ["likelihood", "simulation"])
+@pytest.mark.slow
 def test_a_drift_leaves_the_gain_right_or_is_named_and_no_mode_outlasts_the_record(objective):
     for seed in range(4):
         rng = np.random.default_rng(seed)
@@ -302,8 +303,8 @@ def test_faults_are_told_from_pulses_and_steps():
     }
 
 
-@pytest.mark.ci
 @pytest.mark.parametrize("structure", [jkf.Polynomial(2, 2, 2), jkf.StateSpace(2), jkf.Process(2)], ids=repr)
+@pytest.mark.slow
 def test_a_large_offset_changes_only_the_offset(structure):
     y, u = second_order()
     with warnings.catch_warnings(action="ignore") if isinstance(structure, jkf.Process) else contextlib.nullcontext():

@@ -20,7 +20,7 @@ def test_given_delays_cost_no_parameter_and_are_in_the_model(tmp_path):
     close(jkf.to_control(fit)(z), jkf.to_control(shifted)(z) / z ** np.array([7, 2]))
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_each_inputs_delay_is_searched():
     fit = jkf.identify(jkf.StateSpace(range(1, 4), delay=range(12)), Y, U)
     assert "order 2, with 2 input(s) and 1 output(s), and input delays of 7, 2 sample(s)" in repr(fit)

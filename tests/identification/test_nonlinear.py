@@ -26,7 +26,7 @@ def noisy():
     return y, jkf.identify(jkf.StateSpace(1, nonlinearity=jkf.PolynomialBasis()), fitted, U[:1000]), fitted
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_a_likelihood_fit_with_gaps_learns_the_law_and_has_honest_bands(noisy):
     y, fit, fitted = noisy
     assert fit.converged

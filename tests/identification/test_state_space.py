@@ -127,6 +127,7 @@ def test_exact_data_give_the_system_and_say_that_the_noise_means_nothing():
     close(response(fit.model), TRUTH[:, :1], 1e-6)
 
 
+@pytest.mark.slow
 def test_the_errors_of_a_simulation_fit_hold_under_coloured_noise():
     def distance(seed):
         fit = jkf.identify(jkf.StateSpace(2), *record(seed=seed), objective="simulation")

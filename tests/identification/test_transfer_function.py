@@ -72,7 +72,7 @@ def test_it_saves_and_converts(oscillating, tmp_path):
         close(jkf.to_control(fit)(1j), control.tf(numerator, denominator)(1j) * np.exp(-1j * delay))
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_wood_and_berrys_column_takes_twelve_parameters():
     rng = np.random.default_rng(0)
     t = np.arange(1000.0)

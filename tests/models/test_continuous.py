@@ -62,8 +62,8 @@ def test_both_holds_follow_scipy(hold):
     close(jkf.simulate(jkf.discretize(model, 0.4), key, 30, inputs).y[:, 0], expected, 1e-11)
 
 
-@pytest.mark.ci
 @pytest.mark.parametrize("even", [True, False])
+@pytest.mark.slow
 def test_filter_smoother_and_forecast_equal_those_of_the_discrete_model(even):
     y, u, t = uneven_record(20)
     t = np.arange(20) * 0.3 if even else t

@@ -57,7 +57,7 @@ def test_what_is_reported_of_such_a_channel_is_nan():
     assert np.isfinite(ahead.cov[1:]).all()
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_the_unscented_filter_and_the_simulator_need_no_derivative():
     def outside(x):
         return jax.pure_callback(np.sin, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="expand_dims")

@@ -13,7 +13,7 @@ def growing(Q, R=1.0, **others):
     )
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_geometric_brownian_motion_in_itos_sense():
     model = jkf.ContinuousNonlinearModel(
         f=lambda x, u, t: -x,

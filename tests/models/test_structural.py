@@ -5,8 +5,8 @@ import jkf
 from tests.support import Dense, close
 
 
-@pytest.mark.ci
 @pytest.mark.parametrize(("square_root", "tolerance"), [(False, 1e-5), (True, 1e-8)])
+@pytest.mark.slow
 def test_the_barely_separable_initial_state_of_co2_matches_generalised_least_squares(square_root, tolerance):
     """Six weekly samples leave variances near 1e9, which cost the plain filter about ten digits."""
     model = jkf.structural_model(noise=0.085, level=0.02, slope=3e-8, seasonal=1.4e-5, period=365.25 / 7, harmonics=2)

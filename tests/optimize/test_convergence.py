@@ -43,6 +43,7 @@ def test_nor_with_too_many_parameters_for_a_hessian():
 
 
 @pytest.mark.parametrize("stderr", [False, True])
+@pytest.mark.slow
 def test_any_optimiser_gets_the_same_convergence_test(stderr):
     fit = jkf.fit(diffuse_level, start(), FLOW, optimizer=optax.adam(0.05), stderr=stderr)
     assert fit.converged
@@ -190,8 +191,8 @@ def test_an_invalid_model_is_never_converged():
         )
 
 
-@pytest.mark.ci
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+@pytest.mark.slow
 def test_the_derivative_of_a_fit_in_its_data(derivative):
     for q in (1e3, 1469.18, 1e-3):
         close(derivative(lambda s, q=q: jkf.fit(diffuse_level, start(q), s * FLOW).params["q"])(1.0) / 2938.35, 1, 1e-5)
@@ -248,6 +249,7 @@ def test_on_a_corner_the_errors_are_those_of_the_curvature_beside_it(transform):
 
 
 @pytest.mark.filterwarnings("ignore:In this fit, the objective has a corner")
+@pytest.mark.slow
 def test_a_limit_in_f_leaves_every_parameter_its_error():
     def build(p):
         def f(x, u, t):
@@ -269,6 +271,7 @@ def test_a_limit_in_f_leaves_every_parameter_its_error():
 
 @pytest.mark.parametrize("bend", [0.1, 1.0, 10.0])
 @pytest.mark.parametrize("first", [-1.2, 0.3, 2.0])
+@pytest.mark.slow
 def test_the_errors_in_a_bent_valley_are_those_at_its_lowest_point(bend, first):
     def valley(p):
         return -((100 * (p[1] - bend * p[0] ** 2)) ** 2 + (p[0] - 1) ** 2) / 2

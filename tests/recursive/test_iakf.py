@@ -44,7 +44,7 @@ def test_it_finds_the_noise_through_g_after_a_huge_first_correction_and_holds_it
     assert np.ptp(Q[-101:]) == 0
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_streaming():
     matrices, y, u = random_problem(0, steps=100, varying=False)
     check_streaming(jkf.IAKF(jkf.LinearModel(**matrices | {"initial": "diffuse"}), 8), y, u)

@@ -35,6 +35,7 @@ def regression(unit=1.0, coefficients=(1.0, 1.0)):
     return jkf.RegressionModel(Q=0.0, R=0.01 * unit**2, initial=jkf.Gaussian([0, 0], np.square(coefficients)))
 
 
+@pytest.mark.slow
 def test_it_leaves_zero_comes_back_and_only_rescales_with_the_units():
     y, u = jump(steps=200)
     plain = jkf.ISWQO(regression(), 30).run(y, u)
@@ -80,7 +81,7 @@ def test_the_last_step_is_the_minimum_that_scipy_finds(structure, objective):
     close(result.mean[-1], jkf.filter(model.replace(Q=result.Q[-1]), y, u).mean[-1])
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_correlated_noise_stays_a_covariance_and_every_skips_steps():
     y = np.random.default_rng(0).normal(size=60)
     result = jkf.ISWQO(local_level(S=0.5, initial="diffuse"), 20, every=7, max_steps=5).run(y)
@@ -89,7 +90,7 @@ def test_correlated_noise_stays_a_covariance_and_every_skips_steps():
     assert result.first_bad_step == -1
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_streaming_by_hand_and_in_a_scan_of_ones_own():
     (y, u), iswqo = jump(), jkf.ISWQO(regression(), 30)
     check_streaming(iswqo, y, u)
@@ -171,8 +172,8 @@ def test_the_ceiling_leaves_room_for_a_large_noise_that_a_precise_sensor_does_no
     assert jkf.log_likelihood(model.replace(Q=learned), y) > jkf.log_likelihood(model, y)
 
 
-@pytest.mark.ci
 @pytest.mark.parametrize("structure", ["diagonal", "full"])
+@pytest.mark.slow
 def test_a_variance_that_the_window_does_not_show_keeps_its_value_and_its_slope(structure):
     y, u = jump(steps=60)
     u[:, 1] = 0

@@ -78,8 +78,8 @@ def test_the_sensitivities_match_differences_of_scipys_riccati_solution():
     close(np.moveaxis(state.sensitivity.gain, 0, -1), slopes(predictor_gain, theta))
 
 
-@pytest.mark.ci
 @pytest.mark.parametrize("estimator", [jkf.JointEKF, jkf.MEKF])
+@pytest.mark.slow
 def test_two_inputs_and_two_outputs_with_gaps(estimator):
     truth = np.array([0.4, 0.5, 0.3])
     y, u = record(everywhere(truth), 2000, gaps=0.1)
