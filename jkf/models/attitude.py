@@ -118,8 +118,10 @@ def attitude_model(
         rate_bias_std: how far that bias may be, at the start, from the mean reading at rest.
         rate_gain_std: the gyro's constant errors of scale and alignment, which the filter estimates. 0.01 is 1 %.
         turn_noise: further white noise of the gyro per √Hz, as a share of the rate.
-        acceleration: the body's standard deviation of it, in m/s². A larger one slows the correction of the tilt.
-        disturbance: its least standard deviation, as a share of the field. A larger one slows that of the heading.
+        acceleration: the standard deviation of the body's acceleration, in m/s². A larger one makes the tilt follow
+            the accelerometer more slowly.
+        disturbance: the least standard deviation of the field's disturbance, as a share of the field. A larger one
+            makes the heading follow the magnetometer more slowly.
 
     Returns:
         A `ContinuousNonlinearModel`.

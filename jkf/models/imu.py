@@ -14,7 +14,7 @@ from jkf.runtime.data.record import Record
 
 GRAVITY = 9.80665  # m/s²
 
-Readings = tuple[Float[np.ndarray, " N"], Float[np.ndarray, "N 3"]]
+Log = tuple[Float[np.ndarray, " N"], Float[np.ndarray, "N 3"]]
 """Times and values."""
 
 _FORCE_AT_REST = 0.15  # of gravity: how far a cheap accelerometer without calibration may be off
@@ -41,7 +41,7 @@ def read_inputs(record: Any, columns: int, meaning: str) -> tuple[Float[np.ndarr
     return t, np.asarray(record.u, float)
 
 
-def find_end_of_rest(rest: float, rates: Readings, forces: Readings) -> float:
+def find_end_of_rest(rest: float, rates: Log, forces: Log) -> float:
     """The time up to which the sensor is still, within the first `rest` seconds. Warns if it moves before their end.
 
     Motion that is taken for rest becomes a wrong bias, from which a filter may never recover.
@@ -62,7 +62,7 @@ def find_end_of_rest(rest: float, rates: Readings, forces: Readings) -> float:
 
 def _moves(t: np.ndarray, values: np.ndarray, end: float, tolerated: float) -> bool:
     """Whether the running sum strays from its line, by more than the noise of the first samples explains."""
-    rows = values[(t <= end) & ~np.isnan(values).any(1)]
+    rows = _complete_until(t, values, end)
     if len(rows) < _FEWEST_TO_TEST:
         return False
     straying = np.abs((rows - rows.mean(0)).cumsum(0)).max(0)
@@ -70,9 +70,13 @@ def _moves(t: np.ndarray, values: np.ndarray, end: float, tolerated: float) -> b
     return bool(((straying > 2.5 * noise * np.sqrt(len(rows))) & (straying > tolerated * len(rows))).any())
 
 
+def _complete_until(t: np.ndarray, values: np.ndarray, end: float) -> Float[np.ndarray, "N width"]:
+    return values[(t <= end) & ~np.isnan(values).any(1)]
+
+
 def at_rest(name: str, t: np.ndarray, values: np.ndarray, end: float) -> Float[np.ndarray, "N width"]:
     """The complete readings up to the time at which the rest ends."""
-    rows = values[(t <= end) & ~np.isnan(values).any(1)]
+    rows = _complete_until(t, values, end)
     if not len(rows):
         raise ValueError(f"{name} has no reading while the sensor is at rest, up to t = {end:.10g}. Raise rest.")
     return rows

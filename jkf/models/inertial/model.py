@@ -26,7 +26,6 @@ from jkf.models.inertial.state import STATE
 from jkf.models.manifolds.rotations import SO3
 from jkf.models.sensors import Sensor
 from jkf.models.solvers import Midpoint
-from jkf.runtime.data.arrays import float_type
 from jkf.runtime.data.record import Record
 
 _UP = np.array([0.0, 0.0, 1.0])
@@ -152,7 +151,7 @@ def _initial_position(record: Record, sensors: Mapping[str, Sensor], end_of_rest
     """The first value of each coordinate, and a standard deviation that allows for the way driven before it."""
     for t, fixes in _readings_of(Position, record, sensors):
         first = np.nan_to_num(fixes[np.isnan(fixes).argmin(0), np.arange(3)])
-        if np.abs(first).max() * np.finfo(float_type()).eps > _COARSEST_POSITION:
+        if np.abs(first).max() * np.finfo(record.y.dtype).eps > _COARSEST_POSITION:
             warnings.warn(
                 f"The positions reach {np.abs(first).max():.3g} m, where float32 cannot hold a small move. Subtract "
                 "the first fix, or switch on jax_enable_x64.",
