@@ -11,15 +11,22 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float
 
 from jkf.core.tolerances import CANCELLED, ROUNDING, Tolerance
-from jkf.runtime.jit.tracing import namespace
+from jkf.runtime.jit.tracing import is_traced, namespace
 
 Carry = TypeVar("Carry")
 
 SMALL = 12
 """The largest side for which broadcasting beats the library's matrix product."""
+
+SYMMETRIC = "symmetric"
+"""The name under which a jaxpr shows a matrix that is `symmetric_by_construction`."""
+
+TURN = "sweep_turn"
+"""The scope under which a jaxpr shows each turn of a `sweep` that is written out."""
 
 _UNROLLED = 2  # beyond this, a loop runs as fast and compiles faster
 
@@ -58,9 +65,14 @@ def symmetric(P: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return (P + P.T) / 2
 
 
+def symmetric_by_construction(P: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Marks a matrix that only rounding keeps from being symmetric. Exported C computes one triangle of it."""
+    return checkpoint_name(P, SYMMETRIC) if is_traced(P) else P
+
+
 def sandwich(A: Float[Array, "m n"], P: Float[Array, "n n"]) -> Float[Array, "m m"]:
     """`A P Aᵀ`, exactly symmetric."""
-    return symmetric(dot(dot(A, P), A.T))
+    return symmetric(symmetric_by_construction(dot(dot(A, P), A.T)))
 
 
 def reciprocal(x: Float[Array, "..."], usable: Bool[Array, "..."]) -> Float[Array, "..."]:
@@ -80,7 +92,9 @@ def sweep(body: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, rows: A
         return jax.lax.scan(body, carry, rows)
     emitted = []
     for i in range(count):
-        carry, output = body(carry, jax.tree.map(lambda leaf, i=i: leaf[i], rows))
+        row = jax.tree.map(lambda leaf, i=i: leaf[i], rows)
+        with jax.named_scope(TURN):
+            carry, output = body(carry, row)
         emitted.append(output)
     return carry, jax.tree.map(lambda *leaves: jnp.stack(leaves), *emitted)
 
@@ -92,7 +106,7 @@ class Factor(NamedTuple):
     d: Float[Array, " m"]
 
     def dense(self) -> Float[Array, "n n"]:
-        return symmetric(dot(self.L * self.d, self.L.T))
+        return symmetric(symmetric_by_construction(dot(self.L * self.d, self.L.T)))
 
     def root(self) -> Float[Array, "n m"]:
         """A matrix whose product with its own transpose is the covariance, if no `d` is negative."""

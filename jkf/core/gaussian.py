@@ -19,6 +19,7 @@ from jkf.core.algebra import (
     ldl,
     root,
     symmetric,
+    symmetric_by_construction,
 )
 from jkf.runtime.data.arrays import Numbers, covariance, finite, float_type, shape_error, vector
 from jkf.runtime.data.labels import attach, attached
@@ -194,7 +195,7 @@ def propagate(belief: Belief, affine: Affine) -> Belief:
 
 @jax.custom_jvp
 def _propagated_cov(A: Float[Array, "m n"], P: Float[Array, "n n"], Q: Float[Array, "m m"]) -> Float[Array, "m m"]:
-    return symmetric(dot(dot(A, P), A.T) + Q)
+    return symmetric(symmetric_by_construction(dot(dot(A, P), A.T) + Q))
 
 
 @_propagated_cov.defjvp

@@ -30,6 +30,7 @@ from jkf.core.algebra import (
     substitute,
     sweep,
     symmetric,
+    symmetric_by_construction,
     zeroed,
 )
 from jkf.core.channels import Channel, certain_below, independent, masked
@@ -113,7 +114,7 @@ def _sweep(prior: Belief, measurement: Affine, z: Float[Array, " p"]) -> Update:
     channels, exact = independent(prior, measurement, z)
     (update, equations, noisy), _ = sweep(absorb, (initial, equations, jnp.zeros(n)), channels)
     # Only inside a fused loop does a branch cost less than the work that it skips.
-    pinned = functools.partial(_pinned, update.belief, prior, noisy)
+    pinned = functools.partial(_pinned, update.belief, prior, noisy, exact)
     cov = jax.lax.cond(exact, pinned, lambda: update.belief.spread) if n <= SMALL else pinned()
     belief = update.belief._replace(mean=prior.mean + update.belief.mean, spread=cov)
     if equations is None:
@@ -160,7 +161,7 @@ def _scalar_update(
         cov = compress(Factor(cov.L - outer(along, projected), cov.d), Factor(k[:, None], r[None]))
     else:
         half = cov - outer(along, cross)
-        cov = half - outer(dot(half, h) - r * k, along)
+        cov = symmetric_by_construction(half - outer(dot(half, h) - r * k, along))
 
     density = log_density(distance, jnp.log(jnp.where(informative, variance, 1)), 1)
     # Data that contradict a certainty are impossible; otherwise a fit could win by setting all noise to zero.
@@ -169,10 +170,10 @@ def _scalar_update(
     return belief, equations, k, weight, jnp.where(informative, density, certain)
 
 
-def _pinned(posterior: Belief, prior: Belief, noisy: Float[Array, " n"]) -> Array | Factor:
+def _pinned(posterior: Belief, prior: Belief, noisy: Float[Array, " n"], exact: Bool[Array, ""]) -> Array | Factor:
     """A state that noise-free channels have fixed gets the variance zero, in place of what rounding left of it."""
     least = certain_below(prior) * prior.variances
-    fixed = (posterior.variances < least) & (noisy <= certain_below(prior) * least)
+    fixed = exact & (posterior.variances < least) & (noisy <= certain_below(prior) * least)
     cov = posterior.spread
     if isinstance(cov, Factor):
         return cov._replace(L=zeroed(cov.L, fixed[:, None] & (cov.d > 0)))

@@ -120,8 +120,12 @@ def run_optimizer(
         )
         return x + xp.asarray(move), search, stop, steps + 1, xp.where(value == best, grad, best_grad)
 
+    def is_running(carry: tuple[Any, ...]) -> Any:
+        _, _, stop, steps, _ = carry
+        return (stop == int(Stop.RUNNING)) & (steps < xp.maximum(max_steps, 1))  # Exported C needs the limit here.
+
     first = (x, optimizer.init(x), first_stop(), np.int32(0), 0 * x)
-    _, search, stop, steps, grad = repeat(traced, lambda carry: carry[2] == int(Stop.RUNNING), take_step, first)
+    _, search, stop, steps, grad = repeat(traced, is_running, take_step, first)
     return Point(xp.asarray(search.best.x), xp.asarray(search.best.value), grad), stop, steps
 
 
