@@ -172,12 +172,17 @@ def on_one_sample(method: _StepMethod) -> Callable[..., Any]:
 step = on_one_sample(lambda filter, state, sample: filter.advance(state, sample))
 
 
-def take_sample(method: _StepMethod, filter: Filter, sample: Sample, state: State) -> tuple[State, Any]:
-    """A sample that is out of order leaves the state as it was, and has NaN for its estimate."""
+def take_sample(
+    method: _StepMethod, filter: Filter, sample: Sample, state: State, *, is_in_order: bool = False
+) -> tuple[State, Any]:
+    """A sample that is out of order leaves the state as it was, and has NaN for its estimate.
+
+    With `is_in_order`, the caller has ruled that out.
+    """
     taken = steps_taken(state)
     reached = times.time_reached(state)
     skipped = None
-    if sample.t is not None and reached is not None:
+    if sample.t is not None and reached is not None and not is_in_order:
         skipped = ~jnp.isfinite(sample.t) | (sample.t < reached.max())
         sample = sample._replace(t=jnp.where(skipped, jnp.nan_to_num(reached.max()), sample.t))
     stacked = jax.tree.map(lambda leaf: leaf[None], sample)
@@ -225,13 +230,7 @@ def prepare(
     filter, state, samples, record = in_precision((filter, state, samples, record))
     first = jax.tree.map(lambda leaf: leaf[0], samples)
     steps = len(samples.y)
-    p = filter.outputs(first.u, first.t)
-    if p is not None and first.y.shape != (p,):
-        remedy = f"the model has {p} output(s), and time is the first axis"
-        if record is None:
-            raise shape_error("y", first.y.shape, (p,), remedy)
-        raise shape_error("y", samples.y.shape, (steps, p), remedy)
-
+    check_shapes(filter, samples, record)
     if state is None:
         if record is not None and record.initial is not None:
             filter = filter.starting_from(record.initial)
@@ -247,6 +246,22 @@ def prepare(
     length = steps if record is None else record.steps
     samples, later = model.scheduled(samples, steps_taken(state), history, length - skip)
     return ready, initial if history is None else initial._replace(history=later), samples
+
+
+def check_shapes(filter: Filter, samples: Sample, record: Record | None) -> None:
+    """Refuse stacked samples that do not fit the filter."""
+    first = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), samples)
+    p = filter.outputs(first.u, first.t)
+    if p is not None and first.y.shape != (p,):
+        remedy = f"the model has {p} output(s), and time is the first axis"
+        if record is None:
+            raise shape_error("y", first.y.shape, (p,), remedy)
+        raise shape_error("y", samples.y.shape, (len(samples.y), p), remedy)
+
+
+def initial_state(filter: Filter, first: Sample) -> State:
+    """The state before any sample, in the shape that a `step` with such a sample leaves it."""
+    return jax.tree.map(jnp.asarray, _counted(filter, filter.prepared(None, first, None)[1], 0))
 
 
 def _resume(filter: FilterT, state: State, first: Sample, record: Record | None) -> tuple[FilterT, State]:

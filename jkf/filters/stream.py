@@ -13,16 +13,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jkf.filters import driver
 from jkf.filters.base import Filter
 from jkf.filters.functions import as_filter, require_gaussian
 from jkf.filters.gate import count_gated
 from jkf.filters.smoothing.smoother import smooth_from
 from jkf.filters.state import FilterState
+from jkf.filters.stepping import JaxStepper, Stepper
 from jkf.filters.times import time_reached
 from jkf.models.base import Model, checked_outputs
 from jkf.models.functions import FunctionModel
-from jkf.runtime.data.arrays import Numbers, finite, float_type, real, shape_error
+from jkf.runtime.data.arrays import Numbers, finite, float_type, on_device, real, shape_error
 from jkf.runtime.data.dates import as_seconds
 from jkf.runtime.data.layout import Layout
 from jkf.runtime.data.merging import check_values, checked_variances, same_time_tolerance
@@ -59,13 +59,6 @@ class _Row:
     outcome: Any = None
 
 
-class _Outcome(NamedTuple):
-    mean: Array
-    cov: Array
-    gated: Array
-    healthy: Array
-
-
 class Stream:
     """Filters readings as they come, and puts a late one in its place. Its memory does not grow with time.
 
@@ -73,13 +66,14 @@ class Stream:
     model's functions once, when it first needs them.
 
     Args:
-        filter: a model, a fit or a Kalman-type filter.
+        filter: a model, a fit or a Kalman-type filter, or what `compile_c` made of one.
         lag: how long before the newest time a reading may have been taken, in the unit of `t`.
         state: a filter's state to go on from, such as another stream's.
     """
 
-    def __init__(self, filter: Model | Filter, lag: float = 0.0, *, state: FilterState | None = None):
-        self.filter = require_gaussian("Stream", as_filter(filter))
+    def __init__(self, filter: Model | Filter | Stepper, lag: float = 0.0, *, state: FilterState | None = None):
+        self._stepper = filter if isinstance(filter, Stepper) else JaxStepper(as_filter(filter))
+        self.filter = require_gaussian("Stream", self._stepper.filter)
         span = finite("lag", as_seconds("lag", lag))
         if span.ndim or span < 0:
             raise ValueError(f"lag is {lag}, but must be one number that is not negative, in the unit of t.")
@@ -90,17 +84,18 @@ class Stream:
         self.lag = float(span)
         self._rows: list[_Row] = []
         self._filtered = 0  # how many of them have been filtered
-        self._state_before_rows: Any = state  # the state before the first row
+        self._given_state: Any = state
+        self._state_before_rows = self._stepper.start(state)  # like those of the rows, in the stepper's form
         self._last_times: dict[str, float] = {}  # by name
         self._intervals: dict[str, float] = {}  # by name, between its last two times
         reached = time_reached(state)
         self._given_time = np.nan if reached is None else float(reached)
         self._held: np.ndarray | None = None  # the last input before the first row
+        self._steps = 0 if state is None else int(state.k)  # before the first row
         self._gated: tuple[int, ...] | None = None
         self._warned: set[str] = set()
         self._inputs: int | None = None
         self._layout: Layout | None = None  # unknown until the first input, if the model needs inputs
-        self._step = jax.jit(functools.partial(_step, self.filter))
         self._smooth = jax.jit(functools.partial(_smooth, self.filter))
         self._failure: Exception | None = None  # of the model without inputs
         try:
@@ -147,8 +142,10 @@ class Stream:
         wanted = self._lag_ago() + self._tolerance(self._rows[-1].t)
         index = max(bisect.bisect_right(self._rows, wanted, key=_time_of) - 1, 0)
         samples = jax.tree.map(lambda *parts: np.stack(parts), *(row.sample for row in self._rows))
-        record = replaced(Record(samples.y, samples.u, samples.t), variances=samples.variances, interval=None)
-        means, covs = self._smooth(record.padded(), self._state_before_rows)
+        record = replaced(
+            Record(samples.y, samples.u, samples.t), variances=on_device(samples.variances), interval=None
+        )
+        means, covs = self._smooth(record.padded(), self._stepper.filter_state(self._state_before_rows))
         mean, cov = jax.device_put((np.asarray(means)[index], np.asarray(covs)[index]))
         return Moments(mean, cov, self._rows[index].t)
 
@@ -156,7 +153,7 @@ class Stream:
     @standard_promotion
     def state(self) -> FilterState:
         """The filter's state after the newest time, for `forecast`, `save_state` or another stream."""
-        return self._newest().state
+        return self._stepper.filter_state(self._newest().state)
 
     # Checks.
 
@@ -190,8 +187,9 @@ class Stream:
             self._check_reading(self._layout, name, len(array))
         if variances is None:
             return _Entry(array, None)
-        if name == "u" or not isinstance(self.filter.model, FunctionModel):
+        if name == "u":
             raise TypeError("variances is given, but only the readings of a nonlinear model take them. Leave it out.")
+        self._stepper.check_variances()
         return _Entry(array, checked_variances(name, variances, array))
 
     def _check_reading(self, layout: Layout | None, name: str, width: int) -> None:
@@ -226,7 +224,7 @@ class Stream:
         self._layout = layout
         self._inputs = len(u)
         if not np.isnan(self._given_time):  # The input of a given state holds until this one.
-            self._held = np.asarray(self._state_before_rows.last.u)[: len(u)]
+            self._held = np.asarray(self._given_state.last.u)[: len(u)]
         self._filtered = 0
 
     # The rows.
@@ -258,6 +256,7 @@ class Stream:
         self._filter_rows(old)
         for row in self._rows[:old]:
             self._warn_of(row)
+            self._steps += 1
         self._state_before_rows = self._rows[old - 1].state
         self._held = self._rows[old - 1].sample.u
         del self._rows[:old]
@@ -278,13 +277,13 @@ class Stream:
             row = self._rows[index]
             row.sample = self._sample(index)
             state = self._rows[index - 1].state if index else self._state_before_rows
-            row.state, row.outcome = self._step(self.filter.init() if state is None else state, row.sample)
+            row.state, row.outcome = self._stepper.advance(state, row.sample)
             self._filtered = index + 1
 
     def _sample(self, index: int) -> Sample:
         assert self._layout is not None
         row = self._rows[index]
-        y: np.ndarray = np.full(self._layout.width, np.nan, float_type())
+        y: np.ndarray = np.full(self._layout.width, np.nan)
         variances = np.zeros_like(y)
         for name, columns in self._layout.columns().items():
             if entry := row.entries.get(name):
@@ -296,11 +295,11 @@ class Stream:
     def _input(self, index: int) -> np.ndarray | None:
         """The row's own, or else the last before it, or else the first of all."""
         if entry := self._rows[index].entries.get("u"):
-            return entry.values.astype(float_type())
+            return entry.values.astype(float)
         held = self._rows[index - 1].sample.u if index else self._held
         if held is not None or self._inputs is None:
             return held
-        return next(row.entries["u"].values.astype(float_type()) for row in self._rows if "u" in row.entries)
+        return next(row.entries["u"].values.astype(float) for row in self._rows if "u" in row.entries)
 
     def _warn_of(self, row: _Row) -> None:
         """Once no late reading can change a row, warn as `run` would."""
@@ -318,8 +317,7 @@ class Stream:
                 NonFiniteWarning,
             )
         if self.filter.gating and not np.isnan(row.sample.y).all():
-            step = int(row.state.k) - 1
-            self._gated = count_gated(row.outcome.gated, row.sample.y[None], self._gated, step, self._layout)
+            self._gated = count_gated(row.outcome.gated, row.sample.y[None], self._gated, self._steps, self._layout)
 
     def _warn_once(self, kind: str, message: str, category: type[Warning] = UserWarning) -> None:
         if kind not in self._warned:
@@ -334,11 +332,3 @@ def _smooth(filter: Filter, record: Record, state: FilterState | None) -> tuple[
 
 def _time_of(row: _Row) -> float:
     return row.t
-
-
-def _step(filter: Filter, state: FilterState, sample: Sample) -> tuple[Any, _Outcome]:
-    def advance(ready: Filter, state: FilterState, sample: Sample) -> tuple[FilterState, _Outcome]:
-        state, estimate = ready.advance(state, sample)
-        return state, _Outcome(estimate.mean, estimate.cov, estimate.gated, ready.is_healthy(state, estimate))
-
-    return driver.take_sample(advance, filter, sample, state)
