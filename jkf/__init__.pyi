@@ -23,10 +23,13 @@ from .analysis.scores import score as score
 from .analysis.summaries import summarize as summarize
 from .core.gaussian import Affine as Affine
 from .core.gaussian import Gaussian as Gaussian
+from .export.compiled import compile_c as compile_c
+from .export.files import export_c as export_c
 from .filters.base import Filter as Filter
 from .filters.bucy import KalmanBucyFilter as KalmanBucyFilter
 from .filters.continuous_riccati import riccati as riccati
 from .filters.extended import ExtendedKalmanFilter as ExtendedKalmanFilter
+from .filters.fixed_gain import SteadyStateFilter as SteadyStateFilter
 from .filters.functions import draw_states as draw_states
 from .filters.functions import filter as filter
 from .filters.functions import forecast as forecast

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 import jkf
-from experiments import plants, rigs
+from experiments import attitude, broad, plants, rigs
 from experiments.identification import FURNACE, steam_generator
+from tests.exporting import needs, replay
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 pytestmark = [
@@ -87,3 +88,14 @@ def test_the_hair_dryer_takes_five_parameters():
 def test_the_mirror_from_its_frequency_response_does_as_well_as_its_authors():
     with pytest.warns(UserWarning, match="misses the response"):
         assert plants.mirror(DATA)["error"] < 8.38
+
+
+@needs("cc")
+def test_the_tuned_attitude_filter_in_c_and_float32():
+    trial = broad.read_trial(DATA / "broad", broad.FITTING[0])
+    record = attitude.record_with_truth(trial)
+    model = attitude.load_tuning().model()
+    estimates = replay(jkf.compile_c(model, record, dtype="float32"), record.y, record.u)
+    frames = np.array([estimate.mean[:4] for estimate in estimates], float)
+    errors = jkf.SO3().minus(frames, jkf.filter(model, record).mean[:, :4])
+    assert np.degrees(np.linalg.norm(errors, axis=1)).max() < 0.05

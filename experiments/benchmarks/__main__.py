@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-from experiments.benchmarks import linear, methods, navigation, scaling
+from experiments.benchmarks import exported, linear, methods, navigation, scaling
 from experiments.benchmarks.harness import HEAD
 from experiments.benchmarks.picture import plot
 from experiments.common import markdown
@@ -21,6 +21,7 @@ GROUPS = {
         *(methods.iswqo, methods.rls, methods.extended, methods.continuous),
         *(scaling.waits, scaling.length, scaling.outputs, scaling.memory, scaling.devices, scaling.tables),
         navigation.navigation,
+        exported.export,
     )
 }
 

@@ -11,7 +11,7 @@ import numpy as np
 HEAD = ["Work", "Library", "Run", "Compile", "Memory", "Run, over jkf's"]
 Rows = Iterator[list[str]]
 
-SECONDS = {"s": 1, "ms": 1e-3, "µs": 1e-6}
+SECONDS = {"s": 1, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
 
 _BUDGET = 1.0  # seconds of repeats for each contender
 _MOST_MEMORY = 12e9

@@ -124,13 +124,5 @@ def step() -> Rows:
             state, estimate = kf.step(state, y)
         return estimate.mean
 
-    def stream_filterpy() -> Any:
-        other = peers.filterpy(m)
-        for y in m.y:
-            other.predict()
-            other.update(y)
-        return other.x
-
-    return race(
-        "one step from Python, n = 4", {"jkf": Contender(stream), "filterpy": Contender(stream_filterpy)}, per=len(m.y)
-    )
+    contenders = {"jkf": Contender(stream), "filterpy": Contender(lambda: peers.filterpy_stepped(m))}
+    return race("one step from Python, n = 4", contenders, per=len(m.y))

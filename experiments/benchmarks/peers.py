@@ -97,6 +97,14 @@ def filterpy(m: Problem) -> Any:
     return kf
 
 
+def filterpy_stepped(m: Problem) -> np.ndarray:
+    kf = filterpy(m)
+    for y in m.y:
+        kf.predict()
+        kf.update(y)
+    return kf.x
+
+
 def filterpy_smoothed(m: Problem) -> list[np.ndarray]:
     kf = filterpy(m)
     readings = np.fromiter((None if np.isnan(y).any() else y for y in m.y), object)

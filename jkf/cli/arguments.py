@@ -54,10 +54,11 @@ class _Parser(ArgumentParser):
 def parse(arguments: Sequence[str] | None) -> Namespace:
     parser = _Parser(prog="jkf", description="Fit and track state-space models on a file of measurements.")
     parser.add_argument("--version", action="version", version=f"jkf {__version__}")
-    parser.set_defaults(file=None, more=[], model=None, save=None)
+    parser.set_defaults(file=None, more=[], model=None, save=None, plot=None)
     commands = parser.add_subparsers(dest="command", required=True)
     fit = _add_fit(commands)
     track = _add_track(commands)
+    _add_export(commands)
     demo = _add_command(commands, "demo", "fit the Nile and CO2 series")
     demo.add_argument("--plot", type=_parse_picture, default="demo.png", metavar="PNG", help="default: demo.png")
 
@@ -93,6 +94,7 @@ def _add_command(commands: Any, name: str, summary: str) -> ArgumentParser:
 def _add_fit(commands: Any) -> ArgumentParser:
     fit = _add_command(commands, "fit", "fit a model by maximum likelihood, and test its innovations")
     _add_data(fit)
+    _add_plot(fit)
     fit.add_argument("more", type=Path, nargs="*", metavar="FILE", help="further records; the last one is diagnosed")
     orders = fit.add_argument_group(
         "orders of A y = (B / F) u + (C / D) e, each 1 by default; a range such as 1-4 is searched"
@@ -137,6 +139,7 @@ def _add_track(commands: Any) -> ArgumentParser:
     summary = "write the drifting coefficients of an ARX or ARMAX model over time, as CSV"
     track = _add_command(commands, "track", summary)
     _add_data(track)
+    _add_plot(track)
     orders = track.add_argument_group("orders of A y = B u + C e, each 1 by default")
     for name in MODELS["armax"]:
         orders.add_argument(f"--{name}", type=int, metavar="N", help=_ORDERS[name])
@@ -150,13 +153,23 @@ def _add_track(commands: Any) -> ArgumentParser:
     return track
 
 
-def _add_data(command: ArgumentParser) -> None:
+def _add_export(commands: Any) -> None:
+    export = _add_command(commands, "export", "write the filter of a saved fit as C, with a test that replays a record")
+    add = export.add_argument
+    add("fit", type=Path, metavar="FIT", help="from jkf fit --save, or from jkf.save_fit")
+    _add_data(export, columns_are_known=True)
+    add("--to", required=True, metavar="PATH", help="such as build/ins, for ins.h, ins.c and ins_test.c in build")
+    add("--model", metavar="PY", help="the file with build and params, for a fit of your own model")
+    add("--dtype", choices=("float64", "float32"), default="float64", help="default: float64")
+    add("--steady-state", action="store_true", help="use the steady-state gain, and carry no covariance")
+
+
+def _add_data(command: ArgumentParser, columns_are_known: bool = False) -> None:
     add = command.add_argument
     add("file", type=Path, metavar="FILE", help="CSV, TSV, text, xlsx or .mat")
-    add("--output", required=True, action="append", metavar="COL", help="the measured column")
+    add("--output", required=not columns_are_known, action="append", metavar="COL", help="the measured column")
     add("--input", action="append", default=[], metavar="COL", help="repeat for several inputs")
     add("--time", metavar="COL", help="numbers or dates")
-    add("--plot", type=_parse_picture, metavar="PNG", help="save a figure")
     add = command.add_argument_group("reading the file, where it is ambiguous").add_argument
     add("--header", type=int, metavar="ROW", help="the row of the column names")
     add("--delimiter", metavar="CHAR", help="a space stands for any run of blanks")
@@ -165,6 +178,10 @@ def _add_data(command: ArgumentParser) -> None:
     add("--serial-dates", action=BooleanOptionalAction, help="whether a --time of 45292.5 is noon on 1 January 2024")
     add("--encoding", help="such as cp1251")
     add("--sheet", help="of a workbook")
+
+
+def _add_plot(command: ArgumentParser) -> None:
+    command.add_argument("--plot", type=_parse_picture, metavar="PNG", help="save a figure")
 
 
 def _parse_picture(name: str) -> Path:

@@ -5,12 +5,13 @@ on entries that were written without that limit.
 """
 
 import contextlib
-import os
 import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+from jkf.io.cache_folder import make_cache_folder
 
 SIZE_LIMIT = 200e6  # bytes
 _UNREADABLE = r"Error reading persistent compilation cache entry for '(.*?)'"
@@ -22,7 +23,7 @@ def compilation_cache() -> Iterator[None]:
     import jax
 
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    folder = _make_folder() if jax.config.values["jax_compilation_cache_dir"] is None else None
+    folder = make_cache_folder() if jax.config.values["jax_compilation_cache_dir"] is None else None
     if folder is None:
         yield
         return
@@ -32,15 +33,6 @@ def compilation_cache() -> Iterator[None]:
             yield
     finally:
         trim(folder)
-
-
-def _make_folder() -> Path | None:
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jkf"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):  # Without a cache, a run is only slower.
-        return None
-    return folder
 
 
 @contextlib.contextmanager

@@ -73,7 +73,7 @@ def _fit(options: Namespace, parts: list[Data]) -> jkf.Fit:
     """Four of the models are fitted even to a record that `identify` refuses, with a warning."""
     records = [jkf.Record(*part) for part in parts]
     if options.model not in MODELS:
-        return jkf.fit(*_load_users_model(Path(options.model)), records, objective=options.objective)
+        return jkf.fit(*load_users_model(Path(options.model)), records, objective=options.objective)
     settings = {name: vars(options)[name] for name in ("objective", "offsets", "drift", "band")}
     try:
         measured = jkf.spectral_estimate(records) if options.spectrum else records
@@ -138,7 +138,7 @@ def _plain_armax_model(options: Namespace, data: Data) -> _BuildAndParams:
     return lambda p: jkf.armax_model(**p, nk=options.nk), params
 
 
-def _load_users_model(path: Path) -> _BuildAndParams:
+def load_users_model(path: Path) -> _BuildAndParams:
     if not path.is_file():
         raise ValueError(f"--model {path} is not a file. Check the name and the folder.")
     sys.path.insert(0, str(path.resolve().parent))

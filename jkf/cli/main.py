@@ -51,8 +51,8 @@ def _check_destinations(options: Namespace) -> None:
 def _run(options: Namespace) -> None:
     import jax
 
-    from jkf.cli import demo, fit, track
+    from jkf.cli import demo, export, fit, track
 
     jax.config.update("jax_enable_x64", True)
     with compilation_cache():
-        {"demo": demo.run, "fit": fit.run, "track": track.run}[options.command](options)
+        {"demo": demo.run, "export": export.run, "fit": fit.run, "track": track.run}[options.command](options)

@@ -1,0 +1,30 @@
+"""The arguments that `export_c` and `compile_c` share."""
+
+from typing import Any
+
+import numpy as np
+
+from jkf.filters import driver
+from jkf.filters.base import Filter
+from jkf.filters.functions import pair_with_records
+from jkf.runtime.data.arrays import Numbers
+from jkf.runtime.data.record import Record, holds_records
+from jkf.runtime.jit.tracing import is_traced
+
+
+def checked_dtype(dtype: Any) -> type:
+    for precision in (np.float64, np.float32):
+        if dtype is not None and np.dtype(precision) == dtype:
+            return precision
+    raise ValueError(f"dtype is {dtype!r}, but must be 'float64' or 'float32'.")
+
+
+def checked_sample(filter: Any, y: Numbers, u: Numbers, t: Numbers) -> tuple[Filter, Record]:
+    if holds_records(y):
+        raise TypeError("y is a list of records, but one serves as the sample. Pass one.")
+    if is_traced((filter, y, u, t)):
+        raise TypeError("filter or its record is being traced, but C needs their values. Call this outside jit.")
+    ((chosen, record),) = pair_with_records(filter, y, u, t)
+    driver.check_resume(chosen, None, record.t, len(record))
+    driver.check_shapes(chosen, record.samples(), record)
+    return chosen, record
