@@ -8,6 +8,7 @@ from jkf.io.figures import save_figure
 
 LAYERS = {
     "cli": "arguments in, text out",
+    "export": "a filter's step as C",
     "io": "tables, saved fits and states",
     "analysis": "scores, diagnostics, responses, plots",
     "identification": "structures that find their own initial guess",
@@ -31,7 +32,7 @@ STOPS = {
 
 
 def main() -> None:
-    figure = Figure(figsize=(9, 4.8), layout="constrained")
+    figure = Figure(figsize=(9, 5.2), layout="constrained")
     ax = figure.subplots()
     for row, (name, job) in enumerate(LAYERS.items()):
         ax.barh(row, 6.2, height=0.86, color="#dbe9f6" if name in STOPS else "0.93")
@@ -39,11 +40,11 @@ def main() -> None:
         ax.text(1.8, row, job, va="center")
         ax.text(6.8, row, STOPS.get(name, ""), va="center", color="C0")
     arrow = {"arrowstyle": "->", "linewidth": 1.5}
-    ax.annotate("", (-0.2, 11.4), (-0.2, -0.4), arrowprops=arrow | {"color": "0.4"})
-    ax.text(-0.5, 5.5, "imports", rotation=90, va="center", ha="center", color="0.4")
-    ax.annotate("", (6.5, 10.4), (6.5, 4.6), arrowprops=arrow | {"color": "C0"})
-    ax.text(6.4, 4.1, "the way of one fit", va="center", color="C0", weight="bold")
-    ax.set(xlim=(-0.7, 10), ylim=(11.6, -0.6))
+    ax.annotate("", (-0.2, 12.4), (-0.2, -0.4), arrowprops=arrow | {"color": "0.4"})
+    ax.text(-0.5, 6, "imports", rotation=90, va="center", ha="center", color="0.4")
+    ax.annotate("", (6.5, 11.4), (6.5, 5.6), arrowprops=arrow | {"color": "C0"})
+    ax.text(6.4, 5.1, "the way of one fit", va="center", color="C0", weight="bold")
+    ax.set(xlim=(-0.7, 10), ylim=(12.6, -0.6))
     ax.axis("off")
     save_figure(figure, Path(__file__).parents[1] / "docs/architecture.png")
 

@@ -1,7 +1,8 @@
 """Draw the manual's pictures by running the pages' own code.
 
 A link to `pictures/NAME.png` shows the figure that the code above it drew last, or the file that a `jkf` command above
-it wrote with `--plot NAME.png`. The tests run the pages with the same function.
+it wrote with `--plot NAME.png`. A C block is saved under the name in its first comment, for a `cc` command below it.
+The tests run the pages with the same function.
 """
 
 import argparse
@@ -23,7 +24,11 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 _PARTS = re.compile(
-    r"```python\n(?P<code>(?s:.*?))```|^(?P<command>jkf (?:fit|track) .*)|pictures/(?P<picture>\w+\.png)\)",
+    r"```python\n(?P<code>(?s:.*?))```"
+    r"|```c\n(?P<program>/\* (?P<file>\w+\.c) \*/(?s:.*?))```"
+    r"|^(?P<command>jkf (?:fit|track|export) .*)"
+    r"|^(?P<build>cc .*)"
+    r"|pictures/(?P<picture>\w+\.png)\)",
     re.MULTILINE,
 )
 _COLOURS = 64  # A palette makes a plot's file a third of the size.
@@ -41,6 +46,10 @@ def run_page(page: Path, folder: Path) -> list[Path]:
                 exec(part["code"], namespace)
             elif part["command"]:
                 _run_command(part["command"], folder)
+            elif part["program"]:
+                (folder / part["file"]).write_text(part["program"])
+            elif part["build"]:
+                subprocess.run(part["build"], shell=True, check=True)
             else:
                 pictures.append(_save_picture(folder / part["picture"]))
     pyplot.close("all")
