@@ -14,7 +14,7 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float
 
-from jkf.core.tolerances import CANCELLED, ROUNDING, Tolerance
+from jkf.core.tolerances import CANCELLED, ROUNDING, Tolerance, smallest_normal
 from jkf.runtime.jit.tracing import is_traced, namespace
 
 Carry = TypeVar("Carry")
@@ -25,8 +25,8 @@ SMALL = 12
 SYMMETRIC = "symmetric"
 """The name under which a jaxpr shows a matrix that is `symmetric_by_construction`."""
 
-TURN = "sweep_turn"
-"""The scope under which a jaxpr shows each turn of a `sweep` that is written out."""
+ITERATION = "sweep_iteration"
+"""The scope under which a jaxpr shows each iteration of an unrolled `sweep`."""
 
 _UNROLLED = 2  # beyond this, a loop runs as fast and compiles faster
 
@@ -93,7 +93,7 @@ def sweep(body: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, rows: A
     emitted = []
     for i in range(count):
         row = jax.tree.map(lambda leaf, i=i: leaf[i], rows)
-        with jax.named_scope(TURN):
+        with jax.named_scope(ITERATION):
             carry, output = body(carry, row)
         emitted.append(output)
     return carry, jax.tree.map(lambda *leaves: jnp.stack(leaves), *emitted)
@@ -121,7 +121,7 @@ def ldl(P: Float[Array, "n n"]) -> Factor:
         j, variance = row
         column = jnp.where(index == j, rest, 0).sum(-1)
         pivot = jnp.where(index == j, column, 0).sum()
-        usable = jnp.abs(pivot) > ROUNDING() * variance
+        usable = jnp.abs(pivot) > ROUNDING() * variance + smallest_normal()
         multipliers = jnp.where(index > j, column * reciprocal(pivot, usable), index == j)
         return rest - outer(multipliers, column), Factor(multipliers, zeroed(pivot, ~usable))
 
@@ -141,7 +141,7 @@ def semidefinite_ldl(P: Float[Array, "n n"], tolerance: Tolerance = ROUNDING, pi
             The rows of `L` are then those of a triangular matrix in another order.
     """
     index = jnp.arange(len(P))
-    negligible = tolerance() * jnp.abs(diagonal(P))
+    negligible = tolerance() * jnp.abs(diagonal(P)) + smallest_normal()
 
     def eliminate(carry: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Factor]:
         rest, waiting = carry
@@ -188,7 +188,7 @@ def compress(*terms: Factor, least: float | None = None) -> Factor:
         chosen = jnp.where((index == j)[:, None], rest, 0).sum(0)
         column = dot(rest, weights * chosen)
         pivot = jnp.where(index == j, column, 0).sum()
-        usable = pivot > least * variance
+        usable = pivot > least * variance + smallest_normal()
         multipliers = jnp.where(index > j, column * reciprocal(pivot, usable), index == j)
         return rest - outer(multipliers, chosen), Factor(multipliers, pivot)
 

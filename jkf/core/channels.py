@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jkf.core.algebra import Factor, dot, inverse, ldl, reciprocal, substitute, symmetric
 from jkf.core.gaussian import Affine, Belief
-from jkf.core.tolerances import CERTAIN, HALF_THE_DIGITS
+from jkf.core.tolerances import CERTAIN, HALF_THE_DIGITS, smallest_normal
 from jkf.runtime.jit.tracing import anywhere
 
 
@@ -57,6 +57,7 @@ def independent(prior: Belief, measurement: Affine, z: Float[Array, " p"]) -> tu
         z, H = dot(mixture, z), dot(mixture, H)
     variances = prior.variances
     gross, net = dot(terms**2, variances), dot(H**2, variances)
-    clearing = H * variances * reciprocal(net, net > HALF_THE_DIGITS() * gross)[:, None]
-    bounds = jax.lax.stop_gradient((certain_below(prior) * gross, HALF_THE_DIGITS() * sizes, clearing))
+    clearing = H * variances * reciprocal(net, net > HALF_THE_DIGITS() * gross + smallest_normal())[:, None]
+    least_variance = certain_below(prior) * gross + smallest_normal()
+    bounds = jax.lax.stop_gradient((least_variance, HALF_THE_DIGITS() * sizes, clearing))
     return Channel(jnp.arange(len(z)), z, H, R, mixture, *bounds), anywhere(((R == 0)[:, None] & (H != 0)).any())

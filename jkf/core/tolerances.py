@@ -16,6 +16,11 @@ class Tolerance(NamedTuple):
         return (16 * float(np.finfo(float_type()).eps)) ** self.power
 
 
+def smallest_normal() -> float:
+    """XLA takes a smaller number for zero. C does not, and its reciprocal may overflow."""
+    return float(np.finfo(float_type()).tiny)
+
+
 ROUNDING = Tolerance(1)
 """The relative error of the difference of two sums."""
 
