@@ -20,13 +20,23 @@ def run(options: Namespace) -> None:
         fit = _load(options)
         model = fit.model
         _name_columns(options, attached(fit) or Labels())
-        counts_samples = options.model is None and not model.continuous
-        data = read(options, evenly=counts_samples)
+        if isinstance(model, jkf.Model):
+            _check_flags(options, model)
+        ignores_times = options.model is None and not model.continuous
+        data = read(options, evenly=ignores_times)
+        t = None if ignores_times else data.t
         chosen = jkf.SteadyStateFilter(model) if options.steady_state else fit
-        paths = jkf.export_c(
-            chosen, options.to, data.y, data.u, None if counts_samples else data.t, dtype=options.dtype
-        )
+        paths = jkf.export_c(chosen, options.to, data.y, data.u, t, dtype=options.dtype)
     print("\n".join(map(str, paths)))
+
+
+def _check_flags(options: Namespace, model: jkf.Model) -> None:
+    if options.steady_state and not isinstance(model, jkf.LinearModel):
+        raise ValueError(
+            "--steady-state needs a linear model in discrete time, such as that of --model ss. Leave it out."
+        )
+    if options.time is None and model.needs_times():
+        raise ValueError(f"the model of {options.fit} is in continuous time. Name the column of times with --time.")
 
 
 def _load(options: Namespace) -> Any:

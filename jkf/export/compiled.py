@@ -12,9 +12,9 @@ from jkf.export.c.interface import MEANINGS, Status, list_estimate_members
 from jkf.export.c.source import write_source
 from jkf.export.description import describe
 from jkf.export.graph.nodes import Kind
-from jkf.export.sample import checked_dtype, checked_sample
+from jkf.export.sample import checked_dtype, checked_filter_and_record
 from jkf.export.step import trace_step
-from jkf.export.structs import StateLayout, record_type
+from jkf.export.structs import StateLayout, struct_dtype
 from jkf.filters.base import Filter
 from jkf.filters.stepping import Outcome
 from jkf.models.base import Model
@@ -39,7 +39,7 @@ def compile_c(
     """
     precision = checked_dtype(dtype)
     with jax.enable_x64(True):
-        return CompiledFilter(*checked_sample(filter, y, u, t), precision)
+        return CompiledFilter(*checked_filter_and_record(filter, y, u, t), precision)
 
 
 class _Field(NamedTuple):
@@ -63,7 +63,9 @@ class CompiledEstimate:
             raise AttributeError(f"the estimate has no field {name!r}")
         shape, dtype, offset, is_flag = self._fields[name]
         values = np.ndarray(shape, dtype, self._struct, offset)
-        return values != 0 if is_flag else values.copy() if shape else values[()]
+        if is_flag:
+            return values != 0
+        return values.copy() if shape else values[()]
 
     def __dir__(self) -> list[str]:
         return list(self._fields)
@@ -89,7 +91,7 @@ class CompiledFilter:
         self._layout = StateLayout(step)
         self._is_timed = step.is_timed
 
-        estimate = record_type(step, list_estimate_members(step))
+        estimate = struct_dtype(step, list_estimate_members(step))
         places: Any = estimate.fields
         self._fields = {}
         for field in step.estimate:
@@ -98,8 +100,8 @@ class CompiledFilter:
         # The C function always gets the same buffers, so a step allocates nothing but its result.
         self._state = np.zeros((), self._layout.dtype)
         self._estimate = np.zeros((), estimate)
-        self._y: np.ndarray = np.zeros(step.sample.y.shape, dtype)
-        self._u: np.ndarray | None = None if step.sample.u is None else np.zeros(step.sample.u.shape, dtype)
+        self._y: np.ndarray = np.zeros(step.shapes.y.shape, dtype)
+        self._u: np.ndarray | None = None if step.shapes.u is None else np.zeros(step.shapes.u.shape, dtype)
         self._variances = np.zeros_like(self._y) if step.count("variances") else None
         self._t = ctypes.c_double()
         arrays = [self._y, self._u] if self._variances is None else [self._y, self._variances, self._u]
@@ -116,7 +118,7 @@ class CompiledFilter:
 
         Args:
             y, u, t: the sample's outputs, with NaN for a missing value, its inputs and its time.
-            variances: one for each output, if the sample record had some.
+            variances: one for each output, if the example record had some.
 
         Returns:
             The estimate: `mean`, `cov`, `log_likelihood` and the other fields that the header lists.
@@ -147,7 +149,7 @@ class CompiledFilter:
             self._u[...] = u if _fits(u, self._u) else _checked("u", u, self._u, self._labels.u)  # type: ignore[index, arg-type]
         if t is not None or self._is_timed:
             _check_presence("t", t, self._is_timed)
-            self._t.value = t if isinstance(t, float) else _checked("t", as_seconds("t", t), np.zeros(()), None).item()
+            self._t.value = t if isinstance(t, float) else _checked_time(t)
         if self._variances is not None:
             self._variances[...] = 0 if variances is None else _checked("variances", variances, self._variances, None)
         elif variances is not None:
@@ -158,7 +160,7 @@ class CompiledFilter:
 
     # A `Stream` keeps its own states, as bytes. These methods are its `Stepper`.
 
-    def start(self, state: Any) -> bytes:
+    def pack_state(self, state: Any) -> bytes:
         if state is not None:
             return self._layout.pack(state)
         struct = np.zeros_like(self._state)
@@ -168,17 +170,18 @@ class CompiledFilter:
     def advance(self, state: bytes, sample: Sample) -> tuple[bytes, Outcome]:
         variances = sample.variances if sample.variances is not None and sample.variances.any() else None
         self._take(sample.y, sample.u, sample.t if self._is_timed else None, variances)
-        own = self._state.tobytes()
+        saved = self._state.tobytes()
         self._restore(state)
         status = self._step(*self._arguments)
         state = self._state.tobytes()
-        self._restore(own)
+        self._restore(saved)
         estimate = CompiledEstimate(self._estimate.tobytes(), self._fields)
         if status:
-            return state, Outcome(estimate.mean * np.nan, estimate.cov * np.nan, estimate.gated & False, False)
+            unknown = estimate.mean * np.nan, estimate.cov * np.nan
+            return state, Outcome(*unknown, estimate.gated & False, healthy=True, refusal=MEANINGS[Status(status)])
         return state, Outcome(estimate.mean, estimate.cov, estimate.gated, True)
 
-    def filter_state(self, state: bytes) -> Any:
+    def unpack_state(self, state: bytes) -> Any:
         return self._layout.unpack(state)
 
     def check_variances(self) -> None:
@@ -198,12 +201,16 @@ def _checked(name: str, values: Any, buffer: np.ndarray, columns: Any) -> np.nda
     with jax.enable_x64(True):
         array = np.asarray(real(name, match_columns(name, values, columns, row=True)))
     if array.shape != buffer.shape and not (array.size == buffer.size == 1):
-        raise shape_error(name, array.shape, buffer.shape, "that is its shape in the sample record")
+        raise shape_error(name, array.shape, buffer.shape, "that is its shape in the example record")
     return array
+
+
+def _checked_time(t: Any) -> float:
+    return _checked("t", as_seconds("t", t), np.zeros(()), None).item()
 
 
 def _check_presence(name: str, values: Any, is_wanted: bool) -> None:
     if is_wanted and values is None:
-        raise ValueError(f"{name} is missing, but the sample record had it. Pass it at each step.")
+        raise ValueError(f"{name} is missing, but the example record had it. Pass it at each step.")
     if not is_wanted and values is not None:
-        raise ValueError(f"{name} is given, but the sample record had none. Compile with a record that has {name}.")
+        raise ValueError(f"{name} is given, but the example record had none. Compile with a record that has {name}.")

@@ -1,4 +1,4 @@
-"""What a filter and its sample record call their parts."""
+"""What a filter and its example record call their parts."""
 
 from typing import Any, NamedTuple
 
@@ -7,6 +7,7 @@ import numpy as np
 from jkf.export.step import Step
 from jkf.filters import driver
 from jkf.filters.base import Filter
+from jkf.runtime.data.labels import Labels, attached
 from jkf.runtime.data.layout import Layout
 from jkf.runtime.data.record import Record
 
@@ -18,9 +19,11 @@ class Description(NamedTuple):
     outputs: list[Any]
     inputs: list[Any]
     states: list[Any]  # the entries of the estimate's mean
-    errors: list[Any]  # the rows of its covariance, if those are other than the states
+    error_states: list[Any]  # the rows of its covariance, if those are other than the states
     layout: Layout | None
     predicts_ahead: bool  # whether the state holds the prediction for the next sample
+    is_diffuse: bool  # whether the first readings determine the initial state
+    interval: float | None  # between the samples of a discrete model, if it is known
 
 
 def describe(filter: Filter, record: Record, step: Step) -> Description:
@@ -36,9 +39,11 @@ def describe(filter: Filter, record: Record, step: Step) -> Description:
         outputs=_named(labels.y or earlier.y, "output", step.count("y")),
         inputs=inputs,
         states=states if manifold is None else manifold.name_stored("x"),
-        errors=[] if manifold is None else manifold.name_errors("x"),
+        error_states=[] if manifold is None else manifold.name_errors("x"),
         layout=record.layout,
         predicts_ahead=model is not None and not model.continuous,
+        is_diffuse=any("diffuse" in field.name for field in step.state),
+        interval=(attached(model) or Labels()).interval if filter.assumes_even_times() else None,
     )
 
 

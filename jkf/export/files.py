@@ -6,14 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 from jkf.export.c.header import write_header
 from jkf.export.c.replay import write_replay
 from jkf.export.c.source import write_source
 from jkf.export.description import describe
-from jkf.export.sample import checked_dtype, checked_sample
-from jkf.export.step import exported_fields, trace_step
+from jkf.export.sample import checked_dtype, checked_filter_and_record
+from jkf.export.step import trace_step
 from jkf.filters import driver
 from jkf.filters.base import Filter
 from jkf.io.atomic import PathLike, replacing, resolve_destination
@@ -36,7 +35,7 @@ def export_c(
         filter: a filter, a model or a fit. Its parameters and its initial state become constants in the code.
         path: such as `"build/ins"`, for `ins.h`, `ins.c` and `ins_test.c` in the folder `build`. The name is the prefix
             of the C functions. Only files that jkf wrote are replaced.
-        y, u, t: a sample record, as for `filter`. It fixes the shapes, and becomes the test.
+        y, u, t: an example record, as for `filter`. It fixes the shapes, and becomes the test.
         dtype: `"float64"` or `"float32"`. The time is a double in both.
 
     Returns:
@@ -46,17 +45,17 @@ def export_c(
     paths = list_destinations(path)
     prefix = paths[0].stem
     with jax.enable_x64(True):
-        chosen, record = checked_sample(filter, y, u, t)
+        chosen, record = checked_filter_and_record(filter, y, u, t)
         step = trace_step(chosen, record, precision)
         source = write_source(step, prefix)
         result = driver.run(chosen, record)
         if result.first_bad_step >= 0:
             raise ValueError(
-                f"filter turns non-finite at step {result.first_bad_step} of the sample record, so no test can be made "
-                "of it. Mend that first, or give another record."
+                f"filter turns non-finite at step {result.first_bad_step} of the example record, so no test can be "
+                "made of it. Mend that first, or give another record."
             )
         header = write_header(step, describe(chosen, record, step), prefix, source.stack)
-        replay = write_replay(step, prefix, record, jax.tree.map(np.asarray, exported_fields(result.estimates)))
+        replay = write_replay(step, prefix, record, result.estimates)
     _write_together(dict(zip(paths, (header, source.text, replay), strict=True)))
     return paths
 

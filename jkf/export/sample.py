@@ -19,9 +19,9 @@ def checked_dtype(dtype: Any) -> type:
     raise ValueError(f"dtype is {dtype!r}, but must be 'float64' or 'float32'.")
 
 
-def checked_sample(filter: Any, y: Numbers, u: Numbers, t: Numbers) -> tuple[Filter, Record]:
+def checked_filter_and_record(filter: Any, y: Numbers, u: Numbers, t: Numbers) -> tuple[Filter, Record]:
     if holds_records(y):
-        raise TypeError("y is a list of records, but one serves as the sample. Pass one.")
+        raise TypeError("y is a list of records, but one serves as the example. Pass one.")
     if is_traced((filter, y, u, t)):
         raise TypeError("filter or its record is being traced, but C needs their values. Call this outside jit.")
     ((chosen, record),) = pair_with_records(filter, y, u, t)

@@ -1,6 +1,8 @@
 """A filter's step as a graph, with the fields of its state and of its estimate in C."""
 
 import dataclasses
+import warnings
+from collections import OrderedDict
 from typing import Any, NamedTuple
 
 import jax
@@ -8,23 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jkf.core.tolerances import CERTAIN
+from jkf.core.gaussian import Belief
+from jkf.core.tolerances import CERTAIN, smallest_normal
 from jkf.export.c.text import identifier
 from jkf.export.graph.arrays import Arrays
 from jkf.export.graph.nodes import Graph, Kind, Node, Value
-from jkf.export.graph.slots import Slots, settle
+from jkf.export.graph.slots import Slots, Version, find_carried_slots
 from jkf.export.translation.interpreter import Interpreter
 from jkf.filters import driver
 from jkf.filters.base import Filter
 from jkf.filters.counting import steps_taken
-from jkf.filters.state import beliefs_in
+from jkf.filters.state import beliefs_in, is_belief
 from jkf.runtime.data.record import Record, Sample
 from jkf.runtime.jit.modules import in_precision
 
 LAST_TIME = "last_time"
 """The state's field for the time of the last step, if the samples have times."""
 
-# Of an estimate, since each step would pay for them.
+# The fields of an estimate that C omits, to save time.
 _LEFT_OUT = ("predicted_mean", "predicted_cov", "innovation_cov", "gain")
 _SETTABLE = ("mean", "theta")  # of a state: stored whole, so that a program can set them
 
@@ -57,13 +60,13 @@ class Step:
     """What the C files are written from.
 
     Attributes:
-        sample: the shapes of one sample.
         following: the node of each slot after the step.
-        is_healthy, is_in_range: the nodes of whether the step stayed sound, and had entries of what varies in time.
+        is_healthy: a node that is true if the result is finite, and no variance is negative.
+        is_in_range: a node that is true while the time-varying matrices have an entry for the step.
     """
 
     graph: Graph
-    sample: Sample
+    shapes: Sample  # of one sample
     structure: Any  # of the state, as a pytree
     slots: Slots
     state: list[StateField]
@@ -74,11 +77,11 @@ class Step:
 
     @property
     def is_timed(self) -> bool:
-        return self.sample.t is not None
+        return self.shapes.t is not None
 
     def count(self, part: str) -> int:
         """The entries of a sample's `y`, `u` or `variances`."""
-        shape = getattr(self.sample, part)
+        shape = getattr(self.shapes, part)
         return 0 if shape is None else int(np.prod(shape.shape))
 
 
@@ -87,13 +90,13 @@ def trace_step(filter: Filter, record: Record, dtype: type) -> Step:
     if record.initial is not None:
         filter = filter.starting_from(record.initial)
     parts = record.samples()._replace(x=None)
-    with jax.enable_x64(dtype is np.float64):
+    with jax.enable_x64(dtype is np.float64), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Explicitly requested dtype float64")  # A user's arrays are rounded too.
         filter = in_precision(filter)
         sample = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], dtype), parts)
         initial = driver.initial_state(filter, jax.tree.map(lambda shape: jnp.zeros(shape.shape, dtype), sample))
-        jaxpr, (end, estimate, _, _) = jax.make_jaxpr(_checked_step(filter, initial), return_shape=True)(
-            initial, sample
-        )
+        trace = jax.make_jaxpr(_checked_step(filter, initial), return_shape=True)
+        jaxpr, (end, estimate, _, _) = trace(initial, sample)
         if _shapes(end) != _shapes(initial):
             raise ValueError("filter's state changes its shape or type in a step. Let init return what advance does.")
         return _translate(Interpreter(Graph(dtype)), jaxpr, initial, sample, estimate)
@@ -113,8 +116,8 @@ def exported_fields(estimate: Any) -> dict[str, Any]:
 def _checked_step(filter: Filter, initial: Any) -> Any:
     def advance(ready: Filter, state: Any, sample: Sample) -> tuple[Any, Any]:
         end, estimate = ready.advance(state, sample)
-        is_healthy = ready.is_healthy(end, estimate) & _keeps_variances(initial, state, end)
-        return end, (estimate, is_healthy)
+        is_healthy = ready.is_healthy(end, estimate) & _has_nonnegative_variances(initial, state, end)
+        return jax.tree.map(_flush_underflow, end, is_leaf=is_belief), (estimate, is_healthy)
 
     def step(state: Any, sample: Sample) -> tuple[Any, ...]:
         end, (estimate, is_healthy) = driver.take_sample(advance, filter, sample, state, is_in_order=True)
@@ -122,16 +125,37 @@ def _checked_step(filter: Filter, initial: Any) -> Any:
         is_in_range = steps_taken(state) < min(lengths) if lengths else True
         order = {name: place for place, name in enumerate(estimate._fields)}
         fields = sorted(exported_fields(estimate).items(), key=lambda field: order.get(field[0], len(order)))
-        return end, [{name: jnp.asarray(value)} for name, value in fields], is_healthy, jnp.asarray(is_in_range)
+        arrays = OrderedDict((name, jnp.asarray(value)) for name, value in fields)  # JAX would sort a dict's keys.
+        return end, arrays, is_healthy, jnp.asarray(is_in_range)
 
     return step
 
 
-def _keeps_variances(initial: Any, before: Any, after: Any) -> Bool[Array, ""]:
+def _variances(belief: Belief) -> Array:
+    """Also of a stack of beliefs, such as a window holds."""
+    return belief.variances if belief.mean.ndim == 1 else jax.vmap(_variances)(belief)
+
+
+def _flush_underflow(node: Any) -> Any:
+    """A covariance that decays is set to zero in the end, as XLA does. Processors are slow on denormal numbers."""
+    if not is_belief(node) or node.spread is None:
+        return node
+    if node.mean.ndim > 1:  # a window, which holds only copies
+        return node
+
+    def flush(spread: Any) -> Any:
+        return jax.tree.map(lambda leaf: jnp.where(jnp.abs(leaf) < smallest_normal(), 0, leaf), spread)
+
+    has_underflow = (node.variances < smallest_normal()).any()
+    return node._replace(spread=jax.lax.cond(has_underflow, flush, lambda spread: spread, node.spread))
+
+
+def _has_nonnegative_variances(initial: Any, before: Any, after: Any) -> Bool[Array, ""]:
     """Whether no variance is negative by more than the rounding of the earlier ones explains."""
     kept = jnp.ones((), bool)
     for first, old, new in zip(*map(beliefs_in, (initial, before, after)), strict=True):
-        kept &= (new.variances >= -CERTAIN() * (first.variances + old.variances).sum()).all()
+        rounding = CERTAIN() * (_variances(first) + _variances(old)).sum() + smallest_normal()
+        kept &= (_variances(new) >= -rounding).all()
     return kept
 
 
@@ -141,25 +165,25 @@ def _translate(interpreter: Interpreter, jaxpr: Any, initial: Any, sample: Sampl
     names = _name_leaves([path for path, _ in jax.tree.leaves_with_path(initial)])
     first = [interpreter.constants(np.asarray(leaf)) for leaf in leaves]
     inputs = _sample_arguments(interpreter, sample)
-    others: list[Value] = []
+    others: list[Value] = []  # the results beside the state, from the last translation
 
-    def step(slots: Slots) -> list[Value]:
-        results = interpreter.evaluate(jaxpr, *slots.scatter(_state_arguments(graph, slots, names)), *inputs)
+    def step(slots: Slots) -> tuple[Version, Version]:
+        state = slots.scatter(_state_arguments(graph, slots, names))
+        results = interpreter.evaluate(jaxpr, *state, *inputs)
         others[:] = results[len(first) :]
-        return results[: len(first)]
+        return state, results[: len(first)]
 
     whole = [leaf for leaf, name in enumerate(names) if name in _SETTABLE and leaves[leaf].size]
-    slots, following = settle(interpreter.arrays, first, step, whole)
+    slots, following = find_carried_slots(interpreter.arrays, first, step, whole)
     *values, is_healthy, is_in_range = others
     fields: list[EstimateField] = []
-    for field, value in zip(estimate, values, strict=True):
-        ((source, shape),) = field.items()
+    for (source, shape), value in zip(estimate.items(), values, strict=True):
         kind = Kind.of(shape.dtype)
         name = identifier(source, [earlier.name for earlier in fields])
         fields.append(EstimateField(name, source, kind, interpreter.arrays.convert(value, kind)))
     return Step(
         graph=graph,
-        sample=sample,
+        shapes=sample,
         structure=jax.tree.structure(initial),
         slots=slots,
         state=_list_state_fields(graph, slots, names),
@@ -171,7 +195,10 @@ def _translate(interpreter: Interpreter, jaxpr: Any, initial: Any, sample: Sampl
 
 
 def _merge_finite_tests(arrays: Arrays, is_healthy: int) -> int:
-    """One test of the numbers' sum takes no jump for each. If the sum overflows, that is a breakdown too."""
+    """Replace `isfinite(a) && isfinite(b) …` by `isfinite(a + b + …)`, which needs only one branch.
+
+    If the sum overflows, that counts as a breakdown too.
+    """
     graph = arrays.graph
     tests = graph.split_conjunction(is_healthy)
     terms = np.array([graph[test].operands[0] for test in tests if graph[test].op == "is_finite"], int)
@@ -205,7 +232,7 @@ def _sample_arguments(interpreter: Interpreter, sample: Sample) -> list[Value]:
         else:
             array = graph.add(Node("argument", Kind.REAL, (), name, int(np.prod(shape.shape))))
             values.append(graph.entries(array, shape.shape))
-    interpreter.arrays.scalars.may_be_gaps.update(values[0].tolist())
+    interpreter.arrays.scalars.may_be_nan.update(values[0].tolist())
     return values
 
 
@@ -214,7 +241,7 @@ def _list_state_fields(graph: Graph, slots: Slots, names: list[str]) -> list[Sta
     for leaf in dict.fromkeys(slot.leaf for slot in slots.slots):
         places = [place for place, slot in enumerate(slots.slots) if slot.leaf == leaf]
         own = [slots.slots[place] for place in places]
-        values = graph.values(slots.first[leaf]).ravel().astype(graph.numpy_type(own[0].kind))
+        values = graph.constant_values(slots.first[leaf]).ravel().astype(graph.numpy_type(own[0].kind))
         is_whole = own[0].entry is None
         entries: list[Any] = list(range(len(values))) if is_whole else [slot.entry for slot in own]
         fields.append(StateField(names[leaf], leaf, own[0].kind, places, entries, is_whole, values[entries]))

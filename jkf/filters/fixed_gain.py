@@ -18,8 +18,10 @@ from jkf.filters.base import Filter
 from jkf.filters.steady_gain import SteadyState, steady_state
 from jkf.models.base import innovation
 from jkf.models.fitted import model_in
+from jkf.models.initial import Diffuse
 from jkf.models.linear import LinearModel
 from jkf.runtime.data.record import Sample
+from jkf.runtime.warn import warn
 
 
 class FixedGainState(NamedTuple):
@@ -56,6 +58,12 @@ class SteadyStateFilter(Filter[FixedGainState, FixedGainEstimate]):
                 f"model must be a LinearModel, but is a {kind}. Discretise a continuous one with jkf.discretize."
             )
         self.steady = steady_state(self.model)
+        if isinstance(self.model.initial, Diffuse):
+            warn(
+                "The model's initial state is diffuse, which a constant gain cannot resolve. So the filter starts at "
+                "zero, and may take long to reach the data. Give the model a Gaussian as initial, or in exported C "
+                "set state.mean after init."
+            )
 
     def init(self) -> FixedGainState:
         return FixedGainState(jnp.asarray(as_belief(self.model.prior()).mean, float), jnp.zeros((), int))
@@ -63,6 +71,7 @@ class SteadyStateFilter(Filter[FixedGainState, FixedGainEstimate]):
     def advance(self, state: FixedGainState, sample: Sample) -> tuple[FixedGainState, FixedGainEstimate]:
         steady = self.steady
         z, observed = innovation(self.model, sample.y, self.model.measure(state.mean, sample).mean)
+        # `predictor_gain` already allows for correlated noise, so the model must not see `y` and do the same.
         without_outputs = sample._replace(y=jnp.full_like(sample.y, jnp.nan))
         moved = self.model.move(state.mean, without_outputs, without_outputs).mean
         estimate = FixedGainEstimate(

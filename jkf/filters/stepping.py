@@ -18,22 +18,23 @@ class Outcome(NamedTuple):
     cov: Any
     gated: Any
     healthy: Any
+    refusal: str | None = None  # why the step was not taken
 
 
 @runtime_checkable
 class Stepper(Protocol):
-    """It may hold a state in any form that does not change once it is made."""
+    """Runs one step of a filter for a `Stream`. Its states may have any form, and must be immutable."""
 
     filter: Any
 
-    def start(self, state: FilterState | None) -> Any:
+    def pack_state(self, state: FilterState | None) -> Any:
         """The given state, or else the initial one, in the stepper's form."""
 
     def advance(self, state: Any, sample: Sample) -> tuple[Any, Outcome]:
         """One step. The sample is in float64."""
 
-    def filter_state(self, state: Any) -> FilterState:
-        """Undo `start`."""
+    def unpack_state(self, state: Any) -> FilterState:
+        """Undo `pack_state`."""
 
     def check_variances(self) -> None:
         """Raise if readings may not come with variances."""
@@ -44,13 +45,13 @@ class JaxStepper:
         self.filter = filter
         self._step = jax.jit(functools.partial(_step, filter))
 
-    def start(self, state: FilterState | None) -> FilterState:
+    def pack_state(self, state: FilterState | None) -> FilterState:
         return self.filter.init() if state is None else state
 
     def advance(self, state: FilterState, sample: Sample) -> tuple[FilterState, Outcome]:
         return self._step(state, jax.tree.map(lambda part: part.astype(float_type()), sample))
 
-    def filter_state(self, state: FilterState) -> FilterState:
+    def unpack_state(self, state: FilterState) -> FilterState:
         return state
 
     def check_variances(self) -> None:

@@ -85,7 +85,7 @@ class Stream:
         self._rows: list[_Row] = []
         self._filtered = 0  # how many of them have been filtered
         self._given_state: Any = state
-        self._state_before_rows = self._stepper.start(state)  # like those of the rows, in the stepper's form
+        self._state_before_rows = self._stepper.pack_state(state)  # like those of the rows, in the stepper's form
         self._last_times: dict[str, float] = {}  # by name
         self._intervals: dict[str, float] = {}  # by name, between its last two times
         reached = time_reached(state)
@@ -145,7 +145,7 @@ class Stream:
         record = replaced(
             Record(samples.y, samples.u, samples.t), variances=on_device(samples.variances), interval=None
         )
-        means, covs = self._smooth(record.padded(), self._stepper.filter_state(self._state_before_rows))
+        means, covs = self._smooth(record.padded(), self._stepper.unpack_state(self._state_before_rows))
         mean, cov = jax.device_put((np.asarray(means)[index], np.asarray(covs)[index]))
         return Moments(mean, cov, self._rows[index].t)
 
@@ -153,7 +153,7 @@ class Stream:
     @standard_promotion
     def state(self) -> FilterState:
         """The filter's state after the newest time, for `forecast`, `save_state` or another stream."""
-        return self._stepper.filter_state(self._newest().state)
+        return self._stepper.unpack_state(self._newest().state)
 
     # Checks.
 
@@ -279,6 +279,13 @@ class Stream:
             state = self._rows[index - 1].state if index else self._state_before_rows
             row.state, row.outcome = self._stepper.advance(state, row.sample)
             self._filtered = index + 1
+            if row.outcome.refusal is not None:
+                self._warn_once(
+                    "refused",
+                    f"The step at t = {row.t:.10g} was refused: {row.outcome.refusal}. Its estimate is NaN, and the "
+                    "stream goes on from the state before it.",
+                    NonFiniteWarning,
+                )
 
     def _sample(self, index: int) -> Sample:
         assert self._layout is not None

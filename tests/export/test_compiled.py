@@ -1,5 +1,6 @@
 """`compile_c`, as a Python user meets it."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -99,3 +100,21 @@ def test_a_stream_with_late_readings_is_the_same_on_c_as_on_jax():
     on_jax, on_c = streams
     trees_close(on_c.estimate, on_jax.estimate, 1e-10)
     trees_close(on_c.smoothed, on_jax.smoothed, 1e-10)
+
+
+def test_a_stream_says_that_a_step_was_refused_and_goes_on():
+    stream = jkf.Stream(jkf.compile_c(local_level(), Y))
+    stream.push("y", 0, 1e200)
+    with pytest.warns(jkf.NonFiniteWarning, match="was refused"):
+        assert np.isnan(stream.estimate.mean).all()
+    stream.push("y", 1, 2.0)
+    close(stream.estimate.mean, 1)
+
+
+def test_the_state_keeps_a_late_time_where_jax_is_in_float32():
+    fast = jkf.compile_c(oscillator(), Y, U, T)
+    expected = replay(fast, Y[:2], U[:2], [1.7e9 + 10, 1.7e9 + 11])[1]
+    replay(fast, Y[:1], U[:1], [1.7e9 + 10])
+    with jax.enable_x64(False):
+        fast.state = fast.state
+    close(fast.step(Y[1], U[1], 1.7e9 + 11).cov, expected.cov, 1e-14)

@@ -13,7 +13,7 @@ import jkf
 from experiments import navigation
 from experiments.benchmarks.exported import CORTEX_M4
 from jkf.export import files
-from tests.exporting import SANITIZERS, WARNINGS, build_replay, needs, run, succeeds
+from tests.exporting import SANITIZERS, WARNINGS, build_replay, needs, replay, run, succeeds
 from tests.support import local_level, oscillator, swinging, uneven_record
 
 pytestmark = needs("cc")
@@ -41,6 +41,29 @@ def test_the_replay_fails_for_a_slightly_different_filter(dtype, r, tmp_path):
     assert "but JAX has" in done.stdout
 
 
+def test_the_replay_sees_an_error_in_a_small_state_beside_a_large_one(tmp_path):
+    def export(bias):
+        initial = jkf.Gaussian([1000, bias], [1, 0])
+        model = jkf.LinearModel(A=np.eye(2), C=[1, 0], Q=[1, 0], R=1.0, initial=initial)
+        return jkf.export_c(model, tmp_path / "max", 1000 + Y, dtype="float32")[2]
+
+    test = export(0.02).read_text()
+    export(0.03).write_text(test)
+    assert "mean[1]" in run(build_replay(tmp_path, "max"), cwd=tmp_path).stdout
+
+
+@pytest.mark.parametrize("square_root", [False, True])
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_covariance_that_decays_until_it_underflows(dtype, square_root, tmp_path):
+    noises = {"G": [[1.0], [0.3]], "Q": 1.0, "R": 1.0, "S": 1.0}  # an innovations form
+    model = jkf.LinearModel(A=[[0.8, 1], [0.1, 0]], C=[1, 0], initial="diffuse", **noises)
+    kalman = jkf.KalmanFilter(model, square_root)
+    y = np.random.default_rng(0).normal(size=800)
+    jkf.export_c(kalman, tmp_path / "decay", y, dtype=dtype)
+    assert "passed" in succeeds(build_replay(tmp_path, "decay"), cwd=tmp_path)
+    assert not replay(jkf.compile_c(kalman, y, dtype=dtype), y)[-1].cov.any()
+
+
 REFUSALS = """
 #include <assert.h>
 #include <math.h>
@@ -58,6 +81,7 @@ int main(void) {
     assert(root_step(&state, &one, &one, 4, &estimate) == ROOT_BAD_TIME);
     assert(root_step(&state, &one, &one, (double)NAN, &estimate) == ROOT_BAD_TIME);
     assert(root_step(&state, &infinite, &one, 6, &estimate) == ROOT_BAD_READING);
+    assert(root_step(&state, NULL, &one, 6, &estimate) == ROOT_BAD_READING);
     assert(root_step(&state, &one, &gap, 6, &estimate) == ROOT_BAD_INPUT);
     assert(root_step(&state, &one, NULL, 6, &estimate) == ROOT_BAD_INPUT);
     assert(root_step(&state, &one, &negative, 6, &estimate) == ROOT_BREAKDOWN);

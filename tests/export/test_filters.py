@@ -112,7 +112,7 @@ UNTIMED_SLOW = {
     "rls information": lambda: jkf.RLS(jkf.Gaussian([0], 10.0), np.linspace(0.9, 1, 30), form="information"),
     "regression": lambda: jkf.RegressionModel(Q=0.01, R=1.0, initial="diffuse"),
     "mekf": lambda: jkf.MEKF(first_order, jkf.Gaussian([0.3], 0.1)),
-    "iswqo": lambda: jkf.ISWQO(local_level(B=1.0), 8),
+    "iswqo": lambda: jkf.ISWQO(jkf.LinearModel(**TWO_STATES), 14),
     "iswqo full": lambda: jkf.ISWQO(jkf.LinearModel(**TWO_STATES), 8, "likelihood", structure="full"),
     "armax": lambda: jkf.armax_model(a=[-0.5, 0.1], b=[1.0], c=[0.3], variance=1.0),
 }

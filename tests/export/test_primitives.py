@@ -23,9 +23,10 @@ def elementwise(y):
     return [
         [getattr(jnp, name)(y) for name in names],
         [function(inside) for function in (jnp.arcsin, jnp.arccos, jnp.arctanh, jnp.log1p, lax.erf, lax.erfc)],
-        [function(1 + y**2) for function in (jnp.log, jnp.sqrt, lax.rsqrt, jnp.arccosh)],
+        [function(1 + y**2) for function in (jnp.log, lax.lgamma, jnp.sqrt, lax.rsqrt, jnp.arccosh)],
         [function(y) for function in (jax.nn.sigmoid, jax.nn.gelu, jax.nn.relu, jax.nn.softmax, lax.round)],
         [y % 0.7, y // 0.7, y**-3, y**0, jnp.abs(y) ** y, jnp.arctan2(y, y[::-1]), jnp.clip(y, -1, 1), jnp.hypot(y, 1)],
+        [(y > 0).at[0].max(y[1] > 0), jnp.arctan2(0 - jnp.maximum(y, 0), -1.0)],
         [(y > 0) ^ (y[::-1] > 0), (y > 0).sum(), y.max(), y.min(), y.prod(), (y > -3).all(), (y > 3).any()],
     ]
 
@@ -101,7 +102,7 @@ def test_written_out(function):
 @pytest.mark.parametrize("function", FUNCTIONS)
 def test_as_loops_under_the_sanitizers(function, monkeypatch, tmp_path):
     monkeypatch.setattr(arrays, "LARGE", 2)
-    monkeypatch.setattr(loops, "LONGEST_UNROLLED", 0)
+    monkeypatch.setattr(loops, "NEVER_UNROLLED", 0)
     jkf.export_c(Applying(function), tmp_path / "each", Y)
     assert "passed" in succeeds(build_replay(tmp_path, "each", *SANITIZERS), cwd=tmp_path)
 
@@ -128,8 +129,20 @@ def called_back(y):
     return jax.pure_callback(np.sin, y, y)
 
 
-@pytest.mark.parametrize(("function", "name"), [(spectrum, "svd"), (endless, "while"), (called_back, "pure_callback")])
-def test_a_refusal_names_the_primitive_and_the_users_line(function, name, tmp_path):
+def poles(y):
+    return jnp.linalg.eigvals(y[:4].reshape(2, 2)).real
+
+
+def wrapping(y):
+    return y.astype(jnp.uint8)
+
+
+REFUSED = {"svd": spectrum, "while": endless, "pure_callback": called_back, "eig": poles, "convert": wrapping}
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_a_refusal_names_the_primitive_and_the_users_line(name, tmp_path):
+    function = REFUSED[name]
     jnp.linalg.svd(jnp.ones((2, 3)), compute_uv=False)  # JAX keeps the jaxpr of this call, with this line in it.
     model = jkf.NonlinearModel(
         f=lambda x, u, t: x, h=lambda x, u, t: x + function(u).sum(), Q=1.0, R=1.0, initial=jkf.Gaussian(0.0, 1.0)

@@ -44,3 +44,8 @@ def test_transformations():
 def test_a_continuous_model_is_refused():
     with pytest.raises(TypeError, match="discretize"):
         jkf.SteadyStateFilter(oscillator())
+
+
+def test_a_diffuse_model_warns_that_it_starts_at_zero():
+    with pytest.warns(UserWarning, match="starts at zero"):
+        jkf.SteadyStateFilter(local_level(initial="diffuse"))

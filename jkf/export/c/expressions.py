@@ -51,10 +51,11 @@ class Operators:
         return Expression(template.format(*texts, f=self._suffix, kind=kind.name.lower()), binding)
 
     def define_helpers(self) -> list[str]:
+        """Their names have no underscore, so that they differ from all names with a prefix."""
         lines = []
         for op, kind in self._helpers:
             test = f"a {'>' if op == 'max' else '<'} b" + ("" if kind is Kind.INTEGER else " || isnan(a)")
-            head = f"static {kind.value} {op}_{kind.name.lower()}({kind.value} a, {kind.value} b)"
+            head = f"static {kind.value} {op}{kind.name.lower()}({kind.value} a, {kind.value} b)"
             lines += [f"{head} {{ return ({test}) ? a : b; }}", ""]
         return lines
 

@@ -65,8 +65,12 @@ def _introduce(step: Step, description: Description, prefix: str) -> list[str]:
     ]
     paragraphs += _list_names("The inputs:", "u[{}]", description.inputs) or ["", "There are no inputs: u may be NULL."]
     paragraphs += ["", "t is the sample's time, and must not go back." if step.is_timed else "t is not used."]
+    if description.interval:
+        paragraphs.append(f"The model was made for samples {description.interval:.6g} apart, and takes all as such.")
     paragraphs += _list_names("The states:", "mean[{}]", description.states)
-    return paragraphs + _list_names("The errors of the state, which are the rows of cov:", "row {}", description.errors)
+    return paragraphs + _list_names(
+        "The errors of the state, which are the rows of cov:", "row {}", description.error_states
+    )
 
 
 def _list_names(title: str, place: str, names: list[Any]) -> list[str]:
@@ -98,10 +102,12 @@ def _define_sensors(description: Description, upper: str) -> list[str]:
 
 
 def _explain_state(step: Step, description: Description) -> dict[str, str]:
-    notes = {field.name: "packed: only the distinct entries that change" for field in step.state if field.size > 1}
+    notes = {
+        field.name: "packed, in a layout that may differ in the next export" for field in step.state if field.size > 1
+    }
     notes |= {field.name: "" for field in step.state if field.size == step.slots.first[field.leaf].size}
     when = "predicted for the next sample" if description.predicts_ahead else "at the last sample"
-    notes["mean"] = f"{when}; set it after init to start elsewhere"
+    notes["mean"] = when if description.is_diffuse else f"{when}; set it after init to start elsewhere"
     return notes | {"k": "the number of samples so far", LAST_TIME: "of the last sample"}
 
 

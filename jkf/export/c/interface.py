@@ -22,7 +22,7 @@ class Status(enum.IntEnum):
 MEANINGS = {
     Status.OK: "the step was taken",
     Status.BAD_TIME: "t is not finite, or is before the last step's",
-    Status.BAD_READING: "y has an infinite value, or a variance is negative or not finite",
+    Status.BAD_READING: "y is NULL or has an infinite value, or a given variance is negative or not finite",
     Status.BAD_INPUT: "u is missing, or has a value that is not finite",
     Status.BREAKDOWN: "the estimate would not be finite, or a variance would be negative",
     Status.PAST_THE_END: "the filter's time-varying entries are used up",
@@ -59,10 +59,5 @@ def declare_functions(step: Step, prefix: str) -> Declarations:
         pointers = "".join(f"const {prefix}_real *{array}, " for array in arrays)
         return f"int {prefix}_{name}({prefix}_state *state, {pointers}double t, {prefix}_estimate *estimate)"
 
-    return Declarations(
-        init=f"void {prefix}_init({prefix}_state *state)",
-        step=declare_step("step", "y", "u"),
-        step_with_variances=declare_step("step_with_variances", "y", "variances", "u")
-        if step.count("variances")
-        else None,
-    )
+    with_variances = declare_step("step_with_variances", "y", "variances", "u") if step.count("variances") else None
+    return Declarations(f"void {prefix}_init({prefix}_state *state)", declare_step("step", "y", "u"), with_variances)

@@ -8,11 +8,12 @@ from __future__ import annotations
 
 import collections
 import dataclasses
+import itertools
 from collections.abc import Iterable, Sequence
 
 from jkf.export.graph.arrays import Kernel, whole_view
 from jkf.export.graph.control import Branch, Loop, find_live
-from jkf.export.graph.nodes import Graph
+from jkf.export.graph.nodes import Graph, is_constant
 
 
 @dataclasses.dataclass(eq=False)
@@ -61,7 +62,7 @@ class Schedule:
         return [slot for slot, variable in enumerate(loop.carried) if variable in self.live]
 
     def row_slots(self, number: int) -> list[tuple[int, int]]:
-        """For a loop, the array that each turn gives, and the one in which those are stacked."""
+        """For a loop, the array that each iteration gives, and the one in which those are stacked."""
         loop = self.graph[number].detail
         first = len(loop.carried)
         return [(loop.rows[slot - first], result) for slot, result in self.results[number].items() if slot >= first]
@@ -86,12 +87,13 @@ class Schedule:
         return list(node.operands), []
 
     def _find_loops(self, order: Iterable[int]) -> dict[int, frozenset[Loop]]:
-        """The loops on whose turn each node depends."""
+        """The loops on whose iteration each node depends."""
         loops: dict[int, frozenset[Loop]] = {}
         for number in order:
             node = self.graph[number]
             outer, inner = self._list_inputs(number)
-            found = frozenset().union(*(loops[read] for reads in (outer, *inner) for read in reads if read >= 0))
+            reads = itertools.chain(outer, *inner)
+            found = frozenset().union(*(loops[read] for read in reads if not is_constant(read)))
             if node.op == "counter":
                 found = frozenset([node.detail])
             elif node.op == "carried":

@@ -1,5 +1,6 @@
 """The source file: the initial state, and the step."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from jkf.export.c import text
 from jkf.export.c.interface import Status, declare_functions
 from jkf.export.c.statements import Statements
 from jkf.export.graph.arrays import LARGE
+from jkf.export.graph.nodes import is_constant
 from jkf.export.step import LAST_TIME, Step
 
 _FRAME = 512  # bytes, for the registers that a call saves and the terms of one expression
@@ -29,7 +31,7 @@ def write_source(step: Step, prefix: str) -> Source:
     estimate = _list_estimate_stores(step)
     body = Statements(step.graph, [step.is_healthy, step.is_in_range, *(node for _, node in state + estimate)])
     declarations = declare_functions(step, prefix)
-    lines = [*_check_sample(step, prefix), "", *body.lines, ""]
+    lines = [*_write_guards(step, prefix), "", *body.lines, ""]
     for node, status in ((step.is_in_range, Status.PAST_THE_END), (step.is_healthy, Status.BREAKDOWN)):
         if node != step.slots.arrays.scalars.true:
             lines.append(f"if (!{body.name(node)}) return {status.macro(prefix)};")
@@ -69,14 +71,14 @@ def _list_estimate_stores(step: Step) -> list[tuple[str, int]]:
         target = f"estimate->{field.name}"
         if not field.value.ndim:
             stores.append((target, int(field.value)))
-        elif field.value.size > LARGE or (field.value < 0).all():
+        elif field.value.size > LARGE or is_constant(field.value):
             stores.append((target, step.slots.arrays.store(field.value)))
         else:
             stores += [(f"{target}[{index}]", node) for index, node in enumerate(field.value.ravel().tolist())]
     return stores
 
 
-def _check_sample(step: Step, prefix: str) -> list[str]:
+def _write_guards(step: Step, prefix: str) -> list[str]:
     def refuse(part: str, test: str, status: Status) -> str:
         return f"{text.counting('i', step.count(part))} if ({test}) return {status.macro(prefix)};"
 
@@ -85,9 +87,9 @@ def _check_sample(step: Step, prefix: str) -> list[str]:
         lines.append(f"if (!isfinite(t) || t < state->{LAST_TIME}) return {Status.BAD_TIME.macro(prefix)};")
     else:
         lines.append("(void)t;")
-    lines.append(refuse("y", "isinf(y[i])", Status.BAD_READING))
+    lines.append(refuse("y", "!y || isinf(y[i])", Status.BAD_READING))
     if step.count("variances"):
-        lines.append(refuse("y", "!isfinite(variances[i]) || variances[i] < 0", Status.BAD_READING))
+        lines.append(refuse("y", "!variances || !isfinite(variances[i]) || variances[i] < 0", Status.BAD_READING))
     lines.append(refuse("u", "!u || !isfinite(u[i])", Status.BAD_INPUT) if step.count("u") else "(void)u;")
     return lines
 
@@ -96,7 +98,6 @@ def _write_init(step: Step, prefix: str, declaration: str) -> list[str]:
     values = [text.initializer(f".{field.name} =", field.initial, ",") for field in step.state]
     if step.is_timed:
         values.append([f".{LAST_TIME} = {text.literal(np.float64(-np.inf))},"])
-    initial = text.braced(
-        f"static const {prefix}_state initial =", [line for lines in values for line in lines] or ["0"], ";"
-    )
+    lines = list(itertools.chain(*values)) or ["0"]
+    initial = text.braced(f"static const {prefix}_state initial =", lines, ";")
     return text.braced(declaration, [*initial, "*state = initial;"])

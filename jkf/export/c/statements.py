@@ -9,21 +9,30 @@ from jkf.export.c import text
 from jkf.export.c.expressions import Expression, Operators, constant, offset_of
 from jkf.export.c.schedule import Block, Schedule
 from jkf.export.graph.arrays import Kernel, whole_view
-from jkf.export.graph.nodes import Graph
+from jkf.export.graph.nodes import Graph, is_constant
 from jkf.export.graph.operations import OPERATIONS
 
 _LONGEST_INLINE = 60  # characters of an expression that is used once, beyond which it gets a variable
 _SHORTEST_RUN = 8  # of entries that a loop copies
 _LONGEST_SUM = 16  # terms of a reduction that are written out, so that the processor can overlap the sums
+_INT_BYTES = 4
+_WORD_BYTES = 8  # of a pointer or a double
+_ALIGNMENT = 16  # bytes that a compiler may leave before an array
 _INDICES = "ijklmnop"
 _CHANGING = ("argument", "carried", "window")  # arrays that may be overwritten while results are being stored
+
+
+def _assign(target: str, source: str, size: int | None, offset: str = "") -> list[str]:
+    if size is None:
+        return [f"{target} = {source};"]
+    return [f"{text.counting('i', size)} {target}[{offset}i] = {source}[i];"]
 
 
 class Statements:
     """The body of a function.
 
     Attributes:
-        lines: after which `name` gives each result.
+        lines: the statements. After them, `name(node)` is the expression of a result.
         stack: the bytes that all its variables take, if no two share a place.
     """
 
@@ -43,23 +52,29 @@ class Statements:
 
     def assign(self, target: str, number: int, offset: str = "") -> list[str]:
         """Store a scalar or an array."""
-        size = self.graph[number].size
-        if size is None:
-            return [f"{target} = {self.name(number)};"]
-        return [f"{text.counting('i', size)} {target}[{offset}i] = {self.name(number)}[i];"]
+        return _assign(target, self.name(number), self.graph[number].size, offset)
 
     def _expression(self, number: int) -> Expression:
         node = self.graph[number]
         return constant(node.detail) if node.op == "constant" else self._expressions[number]
 
     def _declare(self, number: int) -> str:
-        """Give the node a variable."""
-        node = self.graph[number]
-        name = f"{'v' if node.size is None else 'a'}{next(self._serial)}"
+        """Give the node a variable. Returns its declaration."""
+        name, declaration = self._declare_like(number)
         self._expressions[number] = Expression(name)
-        width = np.dtype(self.graph.numpy_type(node.kind)).itemsize
-        self.stack += max(width, 4) if node.size is None else max(width, 4) * node.size + 16  # and its alignment
-        return f"{node.kind.value} {name}" + ("" if node.size is None else f"[{node.size}]")
+        return declaration
+
+    def _declare_like(self, number: int) -> tuple[str, str]:
+        """The name and the declaration of a new variable of the node's type and size."""
+        node = self.graph[number]
+        width = max(np.dtype(self.graph.numpy_type(node.kind)).itemsize, _INT_BYTES)
+        if node.size is None:
+            name = f"v{next(self._serial)}"
+            self.stack += width
+            return name, f"{node.kind.value} {name}"
+        name = f"a{next(self._serial)}"
+        self.stack += width * node.size + _ALIGNMENT
+        return name, f"{node.kind.value} {name}[{node.size}]"
 
     def _write_block(self, block: Block) -> list[str]:
         lines: list[str] = []
@@ -112,7 +127,7 @@ class Statements:
         array, offset = node.operands
         name = f"a{next(self._serial)}"
         self._expressions[number] = Expression(name)
-        self.stack += 8
+        self.stack += _WORD_BYTES
         return [f"const {node.kind.value} *const {name} = &{self.name(array)}[{self.name(offset)}];"]
 
     def _write_pack(self, number: int) -> list[str]:
@@ -154,7 +169,7 @@ class Statements:
         declaration = f"{self._declare(number)};"
         shape = kernel.shape if kernel.reduction is None else kernel.shape[:-1]
         indices: list[str | int] = [_INDICES[axis] if side > 1 else 0 for axis, side in enumerate(shape)]
-        lines, value = self._write_entry_of(number, indices)
+        lines, value = self._write_kernel_element(number, indices)
         entry = f"{self.name(number)}[{offset_of(whole_view(shape), indices)}]"
         lines.append(f"{entry} = {value};")
         if kernel.mirrored:
@@ -165,7 +180,7 @@ class Statements:
                 lines = text.braced(text.counting(index, shape[axis], first), lines)
         return [declaration, *(lines if any(indices) else text.braced("", lines))]
 
-    def _write_entry_of(self, number: int, indices: list[str | int]) -> tuple[list[str], str]:
+    def _write_kernel_element(self, number: int, indices: list[str | int]) -> tuple[list[str], str]:
         """The statements that one entry of a kernel needs, and then its value."""
         node = self.graph[number]
         kernel: Kernel = node.detail
@@ -176,7 +191,7 @@ class Statements:
             operands = [Expression("total"), self._term(number, [*indices, index])]
             return f"total = {self.operators.write(str(kernel.reduction), node.kind, operands).text};"
 
-        self.stack += 8
+        self.stack += _WORD_BYTES
         length = kernel.shape[-1]
         lines = [f"{node.kind.value} total = {self._term(number, [*indices, 0]).text};"]
         if length <= _LONGEST_SUM:
@@ -195,7 +210,7 @@ class Statements:
                 operands.append(self._expression(operand))
             else:
                 operands.append(Expression(f"{self.name(operand)}[{offset_of(view, indices)}]"))
-        self.stack += 4 * len(indices)
+        self.stack += _INT_BYTES * len(indices)
         return self.operators.write(node.detail.op, node.kind, operands)
 
     # Branches and loops.
@@ -222,7 +237,9 @@ class Statements:
         """A scalar that an arm of the branch only passes on. It can be the result's initial value."""
         candidates = [arm[slot] for arm in self.graph[number].detail.arms if self.graph[arm[slot]].size is None]
         arms = self.schedule.inner_blocks[number]
-        return next((given for given in candidates if given < 0 or self.schedule.block_of[given] not in arms), None)
+        return next(
+            (given for given in candidates if is_constant(given) or self.schedule.block_of[given] not in arms), None
+        )
 
     def _write_loop(self, number: int) -> list[str]:
         loop = self.graph[number].detail
@@ -235,16 +252,16 @@ class Statements:
                 self._expressions[self.schedule.results[number][slot]] = self._expression(loop.carried[slot])
         rows = self.schedule.row_slots(number)
         lines += [f"{self._declare(stacked)};" for _, stacked in rows]
-        turn = f"turn{next(self._serial)}"
-        self._expressions[loop.counter] = Expression(turn)
+        counter = f"n{next(self._serial)}"
+        self._expressions[loop.counter] = Expression(counter)
         body = self._write_block(self.schedule.inner_blocks[number][0])
         for row, stacked in rows:
-            body += self.assign(self.name(stacked), row, f"{self.graph[row].size} * {turn} + ")
+            body += self.assign(self.name(stacked), row, f"{self.graph[row].size} * {counter} + ")
         body += self.store([(self.name(loop.carried[slot]), loop.following[slot]) for slot in slots])
-        forwards = text.counting(turn, loop.length)
+        forwards = text.counting(counter, loop.length)
         if loop.condition is not None:
             body.insert(0, f"if (!{self.name(loop.condition)}) break;")
-        backwards = f"for (int {turn} = {loop.length - 1}; {turn} >= 0; {turn}--)"
+        backwards = f"for (int {counter} = {loop.length - 1}; {counter} >= 0; {counter}--)"
         return lines + text.braced(backwards if loop.reverse else forwards, body)
 
     def store(self, assignments: Sequence[tuple[str, int]]) -> list[str]:
@@ -256,10 +273,7 @@ class Statements:
             if node.op not in _CHANGING:
                 stores += self.assign(target, number)
             elif self.name(number) != target:
-                original = self._expressions[number]
-                copies.append(f"{self._declare(number)};")
-                copy = self.name(number)
-                stores += self.assign(target, number)
-                self._expressions[number] = original
-                copies += self.assign(copy, number)
+                copy, declaration = self._declare_like(number)
+                copies += [f"{declaration};", *self.assign(copy, number)]
+                stores += _assign(target, copy, node.size)
         return copies + stores

@@ -1,6 +1,6 @@
 """Operations on whole arrays: entry by entry while that is short, and otherwise as loops over C arrays.
 
-Entry by entry, every zero and every repeated term is used. A loop uses none of that, but its code does not grow.
+Unrolled code drops products with zero, and shares repeated terms. A loop cannot do that, but its size is fixed.
 """
 
 import functools
@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jkf.export.graph.nodes import Graph, Kind, Node, Value
+from jkf.export.graph.nodes import Graph, Kind, Node, Value, is_constant
 from jkf.export.graph.scalars import Scalars, is_interval, operand_kinds, result_kind
 
 LARGE = 600
 """The number of operations, or of entries, above which an array is left to loops."""
 
-_SPARSE = 3  # Work that is this many times less than a loop's is still written out,
-_MOST_SPARSE = 4000  # up to so many operations.
+_SPARSE = 3  # A larger operation is still unrolled if zeros make it this many times cheaper than a loop.
+_MOST_SPARSE = 4000  # Beyond so many terms, not even that is unrolled.
 
 NEUTRAL = {"add": 0, "mul": 1, "and": True, "or": False}
 
@@ -54,7 +54,7 @@ class Arrays:
         self.scalars = Scalars(graph)
 
     def full(self, value: float, like: Value) -> Value:
-        """A constant of the kind of `like`. Beside a time it is a real, which a subtraction leaves a time."""
+        """A constant of the kind of `like`. For a time it is a real, since `t − constant` must stay a double."""
         kind = self.graph.kind_of(like)
         return np.array(self.graph.constant(value, Kind.REAL if kind is Kind.TIME else kind))
 
@@ -144,8 +144,8 @@ class Arrays:
         result_shape = shape if reduction is None else shape[:-1]
         array = self.graph.add(Node("kernel", result_kind(op, kinds), sources, kernel, int(np.prod(result_shape))))
         result = self.graph.entries(array, result_shape)
-        if not self.scalars.may_be_gaps.isdisjoint(np.unique(operands).tolist()) and op != "select":
-            self.scalars.may_be_gaps.update(result.ravel().tolist())
+        if not self.scalars.may_be_nan.isdisjoint(np.unique(operands).tolist()) and op != "select":
+            self.scalars.may_be_nan.update(result.ravel().tolist())
         return self._loop("to_real", [result]) if is_interval(op, given) else result
 
     def _view(self, value: Value, kind: Kind) -> tuple[int, View]:
@@ -167,7 +167,7 @@ class Arrays:
         return array, View(first - array - 1, tuple(strides))
 
     def _pack(self, value: Value) -> int:
-        op = "table" if (value < 0).all() else "pack"
+        op = "table" if is_constant(value) else "pack"
         return self.graph.add(Node(op, self.graph.kind_of(value), tuple(value.ravel().tolist()), size=value.size))
 
 

@@ -17,7 +17,7 @@ class Branch:
 
 @dataclasses.dataclass(eq=False)
 class Loop:
-    """A loop of at most `length` turns. Its results are the carried slots, and after them the stacked rows."""
+    """A loop of at most `length` iterations. Its results are the carried slots, and after them the stacked rows."""
 
     length: int
     reverse: bool
@@ -25,8 +25,8 @@ class Loop:
     carried: tuple[int, ...] = ()  # the variable of each slot
     initial: tuple[int, ...] = ()
     following: tuple[int, ...] = ()
-    rows: tuple[int, ...] = ()  # arrays, of which each turn gives one
-    condition: int | None = None  # a carried flag or a constant, without which no further turn is taken
+    rows: tuple[int, ...] = ()  # arrays, of which each iteration gives one
+    condition: int | None = None  # a carried flag or a constant, without which no further iteration is taken
 
 
 def find_live(graph: Graph, results: Iterable[int], since: int = 0) -> set[int]:

@@ -17,6 +17,11 @@ Value = Int[np.ndarray, "..."]
 """The node numbers of a JAX array's entries."""
 
 
+def is_constant(numbers: Any) -> bool:
+    """Whether a node, or each of several, is a constant."""
+    return numbers < 0 if isinstance(numbers, int) else bool((np.asarray(numbers) < 0).all())
+
+
 class Kind(enum.Enum):
     """The type of a node, with its name in C."""
 
@@ -86,7 +91,8 @@ class Graph:
 
     def constant(self, value: Any, kind: Kind) -> int:
         typed = self.numpy_type(kind)(value)
-        key = kind, "nan" if typed != typed else typed.item()  # So the two zeros are one constant.
+        typed = abs(typed) if typed == 0 else typed  # The two zeros are one constant, so that equal terms are found.
+        key = kind, "nan" if typed != typed else typed.item()
         if key not in self._numbers:
             self._constants += 1
             self._numbers[key] = -self._constants
@@ -99,7 +105,7 @@ class Graph:
         numbers = np.array([self.constant(value, Kind.of(array.dtype)) for value in distinct], int)
         return np.asarray(numbers[places]).reshape(array.shape)
 
-    def values(self, constants: Value) -> np.ndarray:
+    def constant_values(self, constants: Value) -> np.ndarray:
         """Undo `constants`."""
         return np.array([self[number].detail for number in constants.flat]).reshape(constants.shape)
 

@@ -27,6 +27,12 @@ def _divide(a: Any, b: Any) -> Any:
     return (a - np.fmod(a, b)) // b if isinstance(a, np.integer) else a / b
 
 
+def _log_gamma(x: Any) -> Any:
+    from scipy.special import gammaln
+
+    return gammaln(x)
+
+
 def _math(name: str, fold: Callable[..., Any], arguments: str = "{0}") -> Operation:
     return Operation(fold, f"{name}{{f}}({arguments})")
 
@@ -53,8 +59,8 @@ OPERATIONS = {
     "to_short_integer": Operation(np.trunc, "(long){0}", PREFIX),
     "is_nan": Operation(np.isnan, "isnan({0}) != 0", COMPARISON),
     "is_finite": Operation(np.isfinite, "isfinite({0}) != 0", COMPARISON),
-    "max": Operation(np.maximum, "max_{kind}({0}, {1})"),  # Unlike fmax, these pass a NaN on.
-    "min": Operation(np.minimum, "min_{kind}({0}, {1})"),
+    "max": Operation(np.maximum, "max{kind}({0}, {1})"),  # Unlike fmax, these pass a NaN on.
+    "min": Operation(np.minimum, "min{kind}({0}, {1})"),
     "abs": _math("fabs", np.abs),
     "rem": _math("fmod", np.fmod, "{0}, {1}"),
     "pow": _math("pow", np.power, "{0}, {1}"),
@@ -62,6 +68,7 @@ OPERATIONS = {
     "nextafter": _math("nextafter", np.nextafter, "{0}, {1}"),
     "round_to_even": _math("rint", np.rint),
     "round_away": _math("round", lambda x: np.copysign(np.floor(np.abs(x) + 0.5), x)),
+    "lgamma": _math("lgamma", _log_gamma),
     "erf": _math("erf", math.erf),
     "erfc": _math("erfc", math.erfc),
 }
@@ -70,7 +77,7 @@ _INVERSES = "asin acos atan asinh acosh atanh".split()
 OPERATIONS |= {name: _math(name, getattr(np, name)) for name in _SAME_NAME}
 OPERATIONS |= {name: _math(name, getattr(np, f"arc{name[1:]}")) for name in _INVERSES}
 
-FUNCTIONS = (*_SAME_NAME, *_INVERSES, "erf", "erfc", "atan2", "nextafter")
+FUNCTIONS = (*_SAME_NAME, *_INVERSES, "erf", "erfc", "lgamma", "atan2", "nextafter")
 """Those that are JAX's primitives of the same name."""
 
 COMMUTATIVE = frozenset(("add", "mul", "eq", "and", "or", "max", "min"))

@@ -1,7 +1,7 @@
 """One scalar operation, simplified as far as its operands allow.
 
-No rule reorders a sum or a product, so the rounding stays that of the formula. A product with a constant zero is zero,
-unless the other factor is a reading or plain arithmetic on one: the NaN of a gap must reach the test that looks for it.
+No rule reorders a sum or a product, so the rounding stays that of the formula. With a constant zero, `0 * x` and
+`0 / x` are zero, unless `x` is a reading or plain arithmetic on one: the NaN of a gap must reach the test for it.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ _KEEP_TIMES = TESTS | {"add", "sub", "max", "min", "select", "copy", "to_real", 
 
 
 def result_kind(op: str, kinds: list[Kind]) -> Kind:
-    """Of operands that `operand_kinds` has made alike."""
+    """The type of a result, given the operands' types from `operand_kinds`."""
     return Kind.BOOL if op in TESTS else _CONVERSIONS.get(op, kinds[-1])
 
 
@@ -35,7 +35,7 @@ def is_interval(op: str, kinds: list[Kind]) -> bool:
 class Scalars:
     def __init__(self, graph: Graph):
         self.graph = graph
-        self.may_be_gaps: set[int] = set()
+        self.may_be_nan: set[int] = set()  # the nodes that a gap in y can reach
         self.true = graph.constant(True, Kind.BOOL)
         self.false = graph.constant(False, Kind.BOOL)
 
@@ -67,12 +67,12 @@ class Scalars:
         if simpler is not None:
             return simpler
         number = self.graph.add(Node(op, kind, operands))
-        if kind is not Kind.BOOL and op != "select" and not self.may_be_gaps.isdisjoint(operands):
-            self.may_be_gaps.add(number)
+        if kind is not Kind.BOOL and op != "select" and not self.may_be_nan.isdisjoint(operands):
+            self.may_be_nan.add(number)
         return number
 
     def _into_choice(self, op: str, operands: tuple[int, ...]) -> int | None:
-        """An operation on constants, of which one condition chooses some, is a choice between two constants."""
+        """For constants `a`, `b` and `k`, turn `op(c ? a : b, k)` into `c ? op(a, k) : op(b, k)`."""
         varying = [self.graph[operand] for operand in operands if operand >= 0]
         if op == "select" or any(node.op != "select" or max(node.operands[1:]) >= 0 for node in varying):
             return None
@@ -108,8 +108,6 @@ class Scalars:
     def _sub(self, a: int, b: int) -> int | None:
         if self._equals(b, 0):
             return a
-        if self._equals(a, 0):
-            return self.apply("neg", b)
         negated = self._operand_of("neg", b)
         return None if negated is None else self.apply("add", a, negated)
 
@@ -117,7 +115,7 @@ class Scalars:
         return self._operand_of("neg", x)
 
     def _mul(self, a: int, b: int) -> int | None:
-        if self._equals(a, 0) and b not in self.may_be_gaps:
+        if self._equals(a, 0) and b not in self.may_be_nan:
             return a
         if self._equals(a, 1):
             return b
@@ -132,7 +130,7 @@ class Scalars:
         return None
 
     def _div(self, a: int, b: int) -> int | None:
-        if self._equals(a, 0) and b not in self.may_be_gaps:
+        if self._equals(a, 0) and b not in self.may_be_nan:
             return a
         divisor = self.graph[b]
         if b < 0 and divisor.kind is Kind.REAL and abs(np.frexp(divisor.detail)[0]) == 0.5:  # a power of two

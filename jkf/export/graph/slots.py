@@ -11,9 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jkf.export.graph.arrays import LARGE, Arrays
-from jkf.export.graph.nodes import Kind, Value
+from jkf.export.graph.nodes import Kind, Value, is_constant
 
 Version = Sequence[Value]
+
+_SHORT_WINDOW = 4  # rows
 
 
 class Slot(NamedTuple):
@@ -75,18 +77,31 @@ class Slots:
         ]
 
 
-def settle(
-    arrays: Arrays, initial: Version, step: Callable[[Slots], Version], whole: Collection[int] = ()
+def find_carried_slots(
+    arrays: Arrays, initial: Version, step: Callable[[Slots], tuple[Version, Version]], whole: Collection[int] = ()
 ) -> tuple[Slots, Version]:
     """The fewest slots that a recursion needs, and the version that its step makes from them.
 
-    It first assumes that nothing changes. Each step that proves otherwise adds slots, until one adds none.
+    `step` returns the version that it reads from the slots, and the next one.
+
+    It first assumes that nothing changes. Each step that proves otherwise adds slots, until one adds none. A window
+    of past samples would take a step for each of its rows, so it is stored whole as soon as it is recognised.
     """
     versions = [initial]
     slots = Slots(arrays, versions, whole)
     while True:
-        versions.append(step(slots))
+        before, after = step(slots)
+        whole = {*whole, *(leaf for leaf in range(len(after)) if _is_window(before[leaf], after[leaf]))}
+        versions.append(after)
         refined = Slots(arrays, versions, whole)
         if refined.slots == slots.slots:
             return slots, versions[-1]
         slots = refined
+
+
+def _is_window(before: Value, after: Value) -> bool:
+    """Whether the rows have all moved by one place, in either direction."""
+    if not before.ndim or len(before) <= _SHORT_WINDOW or np.array_equal(before, after):
+        return False
+    shifts = (before[1:], after[:-1]), (before[:-1], after[1:])
+    return any(np.array_equal(old, new) and not is_constant(old) for old, new in shifts)

@@ -14,7 +14,7 @@ from jkf.export.translation.rules import Rule, Unsupported
 if TYPE_CHECKING:
     from jkf.export.translation.interpreter import Interpreter
 
-# To which a real is converted.
+# The largest real that converts safely to an integer.
 _LARGEST_INTEGER: dict[type, float] = {np.float32: 2.0**31 - 128, np.float64: 2.0**63 - 1024}
 _ON_FLAGS = {"add": "or", "max": "or", "mul": "and", "min": "and"}
 
@@ -24,14 +24,28 @@ def _kind(equation: Any) -> Kind:
     return Kind.of(equation.invars[0].aval.dtype)
 
 
-def _for_kind(op: str, equation: Any) -> str:
-    if op in ("and", "or", "not") and _kind(equation) is not Kind.BOOL:
+def _refuse_bits(equation: Any) -> None:
+    if _kind(equation) is not Kind.BOOL:
         raise Unsupported("on the bits of an integer")
+
+
+def _refuse_wrapping(dtype: np.dtype) -> None:
+    """Every integer is a `long long` in C, which would not wrap around where one of 8 or 16 bits does."""
+    if dtype.kind in "iu" and dtype.itemsize < 4:
+        raise Unsupported(f"for the type {dtype}")
+
+
+def operation_for(op: str, equation: Any) -> str:
+    """The operation that does the job for the type of the equation's first operand."""
+    if op in ("and", "or", "not"):
+        _refuse_bits(equation)
+    if op in ("add", "sub", "mul", "neg"):
+        _refuse_wrapping(equation.invars[0].aval.dtype)
     return _ON_FLAGS.get(op, op) if _kind(equation) is Kind.BOOL else op
 
 
 def _elementwise(op: str) -> Rule:
-    return lambda interpreter, equation, *operands: interpreter.arrays.apply(_for_kind(op, equation), *operands)
+    return lambda interpreter, equation, *operands: interpreter.arrays.apply(operation_for(op, equation), *operands)
 
 
 def _swapped(op: str) -> Rule:
@@ -44,7 +58,7 @@ def _not_equal(interpreter: Interpreter, equation: Any, a: Value, b: Value) -> V
 
 
 def _exclusive_or(interpreter: Interpreter, equation: Any, a: Value, b: Value) -> Value:
-    _for_kind("or", equation)
+    _refuse_bits(equation)
     return _not_equal(interpreter, equation, a, b)
 
 
@@ -97,6 +111,8 @@ def _convert(interpreter: Interpreter, equation: Any, x: Value) -> Value:
     target = Kind.of(equation.outvars[0].aval.dtype)
     if not np.issubdtype(equation.invars[0].aval.dtype, np.number) and source is not Kind.BOOL:
         raise Unsupported("on what is no number")
+    if source is not Kind.BOOL and not np.can_cast(equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype):
+        _refuse_wrapping(equation.outvars[0].aval.dtype)
     if source is target:
         return x
     if source is Kind.BOOL:
@@ -129,8 +145,8 @@ def _select(interpreter: Interpreter, equation: Any, which: Value, *cases: Value
     return chosen
 
 
-def _name(interpreter: Interpreter, equation: Any, x: Value) -> Value:
-    """Under `vmap`, it is not known which two axes are the matrix's."""
+def _mirror_if_marked(interpreter: Interpreter, equation: Any, x: Value) -> Value:
+    """For the mark of `symmetric_by_construction`. Under `vmap`, it is not known which two axes are the matrix's."""
     return interpreter.arrays.mirror(x) if equation.params["name"] == SYMMETRIC and x.ndim == 2 else x
 
 
@@ -144,7 +160,7 @@ def _reduction(op: str) -> Rule:
     def rule(interpreter: Interpreter, equation: Any, x: Value) -> Value:
         axes = list(equation.params["axes"])
         terms = _merged_last(x, [axis for axis in range(x.ndim) if axis not in axes], axes)
-        return interpreter.arrays.reduce(_for_kind(op, equation), terms, _kind(equation))
+        return interpreter.arrays.reduce(operation_for(op, equation), terms, _kind(equation))
 
     return rule
 
@@ -183,7 +199,7 @@ RULES: dict[str, Rule] = {name: _elementwise(name) for name in _SAME_NAME} | {
     "convert_element_type": _convert,
     "reduce_precision": _reduce_precision,
     "select_n": _select,
-    "name": _name,
+    "name": _mirror_if_marked,
     "reduce_sum": _reduction("add"),
     "reduce_prod": _reduction("mul"),
     "reduce_max": _reduction("max"),

@@ -6,7 +6,7 @@ import functools
 from typing import TYPE_CHECKING, Any
 
 from jkf.export.graph.cases import branch
-from jkf.export.graph.nodes import Value
+from jkf.export.graph.nodes import Value, is_constant
 from jkf.export.translation.rules import Rule
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ def _linear_solve(interpreter: Interpreter, equation: Any, *operands: Value) -> 
 
 
 def _platform_index(interpreter: Interpreter, equation: Any) -> Value:
-    """That of the code for a CPU, or else of the code for any platform."""
+    """The index of the branch for a CPU, or else of the default branch."""
     platforms = list(equation.params["platforms"])
     for_cpu = [index for index, names in enumerate(platforms) if names is not None and "cpu" in names]
     return interpreter.graph.constants(for_cpu[0] if for_cpu else len(platforms) - 1)
@@ -40,17 +40,17 @@ def _platform_index(interpreter: Interpreter, equation: Any) -> Value:
 def _cond(interpreter: Interpreter, equation: Any, index: Value, *operands: Value) -> list[Value]:
     graph = interpreter.graph
     branches = equation.params["branches"]
-    if index < 0:
+    if is_constant(index):
         return interpreter.evaluate(branches[graph[int(index)].detail], *operands)
-    numbers = list(reversed(range(len(branches))))  # so that the arm for "true" comes first
-    conditions = interpreter.arrays.apply("eq", index, graph.constants(numbers[:-1]))
-    versions = [interpreter.evaluate(branches[number], *operands) for number in numbers]
+    indices = list(reversed(range(len(branches))))  # so that the arm for "true" comes first
+    conditions = interpreter.arrays.apply("eq", index, graph.constants(indices[:-1]))
+    versions = [interpreter.evaluate(branches[which], *operands) for which in indices]
     return branch(interpreter.arrays, conditions.tolist(), versions)
 
 
-_CALLS = "jit checkpoint remat2 closed_call eval_jaxpr custom_jvp_call custom_vjp_call custom_vmap_call".split()
+CALLS = "jit checkpoint remat2 closed_call eval_jaxpr custom_jvp_call custom_vjp_call custom_vmap_call".split()
 
-RULES: dict[str, Rule] = dict.fromkeys(_CALLS, _call) | {
+RULES: dict[str, Rule] = dict.fromkeys(CALLS, _call) | {
     "call_hi_primitive": _expand,
     "custom_linear_solve": _linear_solve,
     "platform_index": _platform_index,

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jax.lax import GatherScatterMode
 
-from jkf.export.graph.nodes import Kind, Value
+from jkf.export.graph.nodes import Kind, Value, is_constant
+from jkf.export.translation.arithmetic import operation_for
 from jkf.export.translation.rules import Rule, Unsupported
 
 if TYPE_CHECKING:
@@ -86,7 +87,7 @@ class _Block:
             stride = graph.constant(np.prod(shape[axis + 1 :]), Kind.INTEGER)
             self.shift = apply("add", self.shift, apply("mul", clamped, stride))
             self.inside = apply("and", self.inside, apply("and", apply("le", zero, start), apply("le", start, last)))
-        self.known_shift = int(graph[self.shift].detail) if self.shift < 0 else None
+        self.known_shift = int(graph[self.shift].detail) if is_constant(self.shift) else None
         self._arrays = interpreter.arrays
 
     def read(self, x: Value) -> Value:
@@ -117,7 +118,7 @@ def _dynamic_slice(interpreter: Interpreter, equation: Any, x: Value, *starts: V
 def _dynamic_update(interpreter: Interpreter, equation: Any, x: Value, block: Value, *starts: Value) -> Value:
     arrays = interpreter.arrays
     along = [axis for axis in range(x.ndim) if block.shape[axis] < x.shape[axis]]
-    if len(along) != 1 or block.shape[along[0]] != 1 or starts[along[0]] < 0:
+    if len(along) != 1 or block.shape[along[0]] != 1 or is_constant(starts[along[0]]):
         return _Block(interpreter, x.shape, list(map(int, starts)), block.shape).write(x, block)
     # One whole row, as in a ring buffer, takes one choice for each entry.
     (axis,) = along
@@ -171,7 +172,7 @@ def _scatter(op: str | None) -> Rule:
             old = block.read(x)
             new = np.reshape(by_row[row], sizes)
             if op is not None:
-                new = arrays.apply(op, old, new)
+                new = arrays.apply(operation_for(op, equation), old, new)
             if equation.params["mode"] is not GatherScatterMode.CLIP:
                 new = arrays.apply("select", np.array(block.inside), new, old)
             x = block.write(x, new)

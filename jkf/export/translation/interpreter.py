@@ -11,10 +11,10 @@ import numpy as np
 from jax.extend import core
 
 import jkf
-from jkf.core.algebra import TURN
+from jkf.core.algebra import ITERATION
 from jkf.export.graph.arrays import Arrays
 from jkf.export.graph.cases import split_on_mask
-from jkf.export.graph.nodes import Graph, Kind, Node, Value
+from jkf.export.graph.nodes import Graph, Kind, Node, Value, is_constant
 from jkf.export.translation import arithmetic, control_flow, indexing, loops, rewritten
 from jkf.export.translation.rules import Rule, Unsupported
 
@@ -37,12 +37,12 @@ class Interpreter:
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
         done = 0
-        for is_turn, group in itertools.groupby(jaxpr.eqns, _is_in_turn):
+        for is_iteration, group in itertools.groupby(jaxpr.eqns, _is_in_iteration):
             equations = list(group)
             done += len(equations)
-            if is_turn:
+            if is_iteration:
                 results = [atom for atom in jaxpr.outvars if _is_variable(atom)]
-                self._run_turn(equations, values, {*_list_variables_read(jaxpr.eqns[done:]), *results})
+                self._run_iteration(equations, values, {*_list_variables_read(jaxpr.eqns[done:]), *results})
             else:
                 self._run(equations, values)
         return [self._read(atom, values) for atom in jaxpr.outvars]
@@ -68,47 +68,49 @@ class Interpreter:
             self._calls.pop()
             values.update(zip(equation.outvars, map(np.asarray, results), strict=True))
 
-    def _run_turn(self, equations: list[core.JaxprEqn], values: dict[Any, Value], needed: set[Any]) -> None:
-        """The same for a turn of a written-out sweep, which may become a branch as the turn of a scan does."""
+    def _run_iteration(self, equations: list[core.JaxprEqn], values: dict[Any, Value], needed: set[Any]) -> None:
+        """The same for one iteration of an unrolled `sweep`. Like that of a scan, it may become a branch."""
         inputs = [variable for variable in _list_variables_read(equations) if variable in values]
         outputs = [variable for equation in equations for variable in equation.outvars if variable in needed]
 
-        def turn(*arguments: Value) -> list[Value]:
+        def iterate(*arguments: Value) -> list[Value]:
             own = dict(zip(inputs, arguments, strict=True))
             self._run(equations, own)
             return [own[variable] for variable in outputs]
 
-        results = split_on_mask(self.arrays, turn, [values[variable] for variable in inputs])
+        results = split_on_mask(self.arrays, iterate, [values[variable] for variable in inputs])
         values.update(zip(outputs, results, strict=True))
 
     def _translate(self, equation: core.JaxprEqn, operands: list[Value]) -> Sequence[Value]:
         name = equation.primitive.name
         shapes: list[Any] = [variable.aval for variable in equation.outvars]
-        reason = ""
-        if odd_types := [shape.dtype for shape in shapes if not _is_plain(shape.dtype)]:
-            reason = f" for the type {odd_types[0]}"
-        elif name in _RULES:
-            try:
-                results = _RULES[name](self, equation, *operands)
-                return results if isinstance(results, list) else [results]
-            except Unsupported as error:
-                reason = f" {error}"
-        if not odd_types and not equation.effects and "callback" not in name and all(map(_is_constant, operands)):
-            return self._fold(equation, operands)
-        return [self._refused(f"it uses the primitive {name}{reason}", shape) for shape in shapes]
+        odd_types = [shape.dtype for shape in shapes if not _is_plain(shape.dtype)]
+        try:
+            if odd_types and name not in control_flow.CALLS:  # Inside a call, the refusal can name the true cause.
+                raise Unsupported(f"for the type {odd_types[0]}")
+            if name not in _RULES:
+                raise Unsupported
+            results = _RULES[name](self, equation, *operands)
+        except Unsupported as detail:
+            if not odd_types and _can_fold(equation, operands):
+                return self._fold(equation, operands)
+            return [self._refused(f"it uses the primitive {name} {detail}".strip(), shape) for shape in shapes]
+        return results if isinstance(results, list) else [results]
 
     def _fold(self, equation: core.JaxprEqn, operands: list[Value]) -> list[Value]:
         """JAX works out now what depends on constants alone."""
         types = [atom.aval.dtype for atom in equation.invars]  # type: ignore[attr-defined]
-        values = [self.graph.values(operand).astype(dtype) for operand, dtype in zip(operands, types, strict=True)]
+        values = [
+            self.graph.constant_values(operand).astype(dtype) for operand, dtype in zip(operands, types, strict=True)
+        ]
         results = equation.primitive.bind(*values, **equation.params)
         return [self.constants(result) for result in jax.tree.leaves(results)]
 
     def _refused(self, cause: str, shape: Any) -> Value:
         """Nodes that raise only if they come to be written, since much of a jaxpr is never needed."""
         message = (
-            f"filter cannot be written as C: {cause}{self._find_users_line()}. Write that part with arithmetic, the "
-            "functions of math.h, jnp.where, indexing, and loops of a fixed length."
+            f"filter cannot be written as C: {cause}{self._find_users_line()}. Write that part with arithmetic, "
+            "functions such as exp and sin, jnp.where, indexing, and loops of a fixed length."
         )
         kind = Kind.of(shape.dtype)
         sources = (self.graph.next_number,)  # so that no two are taken for one
@@ -134,8 +136,8 @@ def _is_variable(atom: Any) -> bool:
     return not isinstance(atom, core.Literal)
 
 
-def _is_in_turn(equation: core.JaxprEqn) -> bool:
-    return TURN in str(equation.source_info.name_stack)
+def _is_in_iteration(equation: core.JaxprEqn) -> bool:
+    return ITERATION in str(equation.source_info.name_stack)
 
 
 def _list_variables_read(equations: Sequence[core.JaxprEqn]) -> list[Any]:
@@ -152,5 +154,6 @@ def _is_plain(dtype: Any) -> bool:
     return isinstance(dtype, np.dtype) and dtype.kind in "fiub"
 
 
-def _is_constant(value: Value) -> bool:
-    return bool((value < 0).all())
+def _can_fold(equation: core.JaxprEqn, operands: list[Value]) -> bool:
+    is_pure = not equation.effects and "callback" not in equation.primitive.name
+    return is_pure and all(map(is_constant, operands))

@@ -1,4 +1,4 @@
-"""The rules for `scan` and `while`. Every loop in C has a fixed number of turns that it cannot exceed."""
+"""The rules for `scan` and `while`. Every loop in C has a fixed number of iterations that it cannot exceed."""
 
 from __future__ import annotations
 
@@ -11,40 +11,42 @@ import numpy as np
 from jkf.export.graph.arrays import Arrays
 from jkf.export.graph.cases import split_on_mask
 from jkf.export.graph.control import Loop, count_nodes, find_live
-from jkf.export.graph.nodes import Graph, Kind, Node, Value
-from jkf.export.graph.slots import Slots, settle
+from jkf.export.graph.nodes import Graph, Kind, Node, Value, is_constant
+from jkf.export.graph.slots import Slots, Version, find_carried_slots
 from jkf.export.translation.rules import Rule, Unsupported
 
 if TYPE_CHECKING:
     from jkf.export.translation.interpreter import Interpreter
 
-SHORT = 600
-"""The number of nodes up to which a scan is always written out, so that each turn can use its own zeros."""
+ALWAYS_UNROLLED = 600
+"""A scan of up to so many nodes is unrolled, so that each iteration can drop its own products with zero."""
 
-LONGEST_UNROLLED = 4000
-"""The number of nodes beyond which it never is."""
+NEVER_UNROLLED = 4000
+"""A scan of more nodes stays a loop."""
 
-_SAVING = 1.6  # In between, it must take this many times less work than a loop, which suits the processor's cache.
+_LEAST_SAVING = 1.6
+"""Between the two, unrolling must cut the work by this factor. Otherwise a loop is faster, since its code is short."""
 
 
 def _carry(
-    arrays: Arrays, loop: Loop, initial: list[Value], turn: Callable[[list[Value]], list[Value]]
+    arrays: Arrays, loop: Loop, initial: list[Value], iterate: Callable[[list[Value]], list[Value]]
 ) -> tuple[Slots, list[Value]]:
-    """Give the loop its variables. Returns their slots, and the carry after a turn."""
+    """Give the loop its variables. Reiterations their slots, and the carry after an iteration."""
 
-    def step(slots: Slots) -> list[Value]:
+    def step(slots: Slots) -> tuple[Version, Version]:
         variables = [Node("carried", slot.kind, (), (loop, at), slot.size) for at, slot in enumerate(slots.slots)]
         loop.carried = tuple(map(arrays.graph.add, variables))
-        return turn(slots.scatter(loop.carried))
+        carry = slots.scatter(loop.carried)
+        return carry, iterate(carry)
 
-    slots, following = settle(arrays, initial, step)
+    slots, following = find_carried_slots(arrays, initial, step)
     loop.initial = slots.gather(initial)
     loop.following = slots.gather(following)
     return slots, list(following)
 
 
 def _finish(graph: Graph, loop: Loop) -> list[int]:
-    """Add the loop to the graph. Returns the nodes of its last carry, and then those of its stacked rows."""
+    """Add the loop to the graph. Reiterations the nodes of its last carry, and then those of its stacked rows."""
     number = graph.add(Node("loop", Kind.BOOL, (), loop))
     sizes = [graph[variable].size for variable in loop.carried]
     sizes += [loop.length * (graph[row].size or 0) for row in loop.rows]
@@ -74,9 +76,9 @@ class _Scan:
         stacked = [np.empty(shape, int) for shape in self.stacked_shapes]
         made: list[int] = []
         for index in range(self.length)[:: -1 if self.reverse else 1]:
-            turn = functools.partial(self.interpreter.evaluate, self.body, *self.closure, *carry)
+            iterate = functools.partial(self.interpreter.evaluate, self.body, *self.closure, *carry)
             inputs = [np.asarray(leaf[index]) for leaf in self.inputs]
-            results = split_on_mask(self.arrays, turn, inputs)
+            results = split_on_mask(self.arrays, iterate, inputs)
             carry, rows = results[: len(carry)], results[len(carry) :]
             for leaf, row in zip(stacked, rows, strict=True):
                 leaf[index] = row
@@ -88,21 +90,21 @@ class _Scan:
     def _is_too_long(self, results: list[int], since: int) -> bool:
         live = [self.graph[number] for number in find_live(self.graph, results, since)]
         has_loop = any(node.op in ("kernel", "loop") for node in live)
-        return has_loop or len(live) > LONGEST_UNROLLED
+        return has_loop or len(live) > NEVER_UNROLLED
 
     def as_loop(self) -> list[Value]:
         graph = self.graph
         loop = Loop(self.length, self.reverse)
         loop.counter = graph.add(Node("counter", Kind.INTEGER, (), loop))
         rows_in = [self._row(leaf, loop.counter) for leaf in self.inputs]
-        rows_out: list[Value] = []
+        rows_out: list[Value] = []  # from the last translation of the body
 
-        def turn(carry: list[Value]) -> list[Value]:
+        def iterate(carry: list[Value]) -> list[Value]:
             results = self.interpreter.evaluate(self.body, *self.closure, *carry, *rows_in)
             rows_out[:] = results[len(carry) :]
             return results[: len(carry)]
 
-        slots, _ = _carry(self.arrays, loop, self.initial, turn)
+        slots, _ = _carry(self.arrays, loop, self.initial, iterate)
         loop.rows = tuple(self.arrays.store(row) for row in rows_out if row.size)
         results = _finish(graph, loop)
         arrays = iter(results[len(loop.carried) :])
@@ -139,11 +141,11 @@ def _scan(interpreter: Interpreter, equation: Any, *operands: Value) -> list[Val
         interpreter.long_scans.add(scan.body)
         return scan.as_loop()
     work = count_nodes(graph, unrolled, since)
-    if work <= SHORT or scan.length == 1:
+    if work <= ALWAYS_UNROLLED or scan.length == 1:
         return unrolled
     since = graph.next_number
     looped = scan.as_loop()
-    return unrolled if _SAVING * work < scan.length * count_nodes(graph, looped, since) else looped
+    return unrolled if _LEAST_SAVING * work < scan.length * count_nodes(graph, looped, since) else looped
 
 
 def _while(interpreter: Interpreter, equation: Any, *operands: Value) -> list[Value]:
@@ -155,7 +157,7 @@ def _while(interpreter: Interpreter, equation: Any, *operands: Value) -> list[Va
     def with_condition(carry: list[Value]) -> list[Value]:
         return [*interpreter.evaluate(params["cond_jaxpr"], *operands[:tested], *carry), *carry]
 
-    def turn(carry: list[Value]) -> list[Value]:
+    def iterate(carry: list[Value]) -> list[Value]:
         return with_condition(interpreter.evaluate(params["body_jaxpr"], *operands[tested:closed], *carry[1:]))
 
     initial = with_condition(list(operands[closed:]))
@@ -163,7 +165,7 @@ def _while(interpreter: Interpreter, equation: Any, *operands: Value) -> list[Va
         raise Unsupported("under vmap")
     loop = Loop(0, reverse=False)
     loop.counter = interpreter.graph.add(Node("counter", Kind.INTEGER, (), loop))
-    slots, following = _carry(interpreter.arrays, loop, initial, turn)
+    slots, following = _carry(interpreter.arrays, loop, initial, iterate)
     conditions = interpreter.graph.split_conjunction(int(following[0]))
     limits = [limit for part in conditions if (limit := _find_limit(interpreter.graph, loop, part))]
     if not limits:
@@ -174,7 +176,7 @@ def _while(interpreter: Interpreter, equation: Any, *operands: Value) -> list[Va
 
 
 def _find_limit(graph: Graph, loop: Loop, condition: int) -> int | None:
-    """The most turns that the condition allows, if it compares a rising count with a constant."""
+    """The most iterations that the condition allows, if it compares a rising count with a constant."""
     test = graph[condition]
     if test.op not in ("lt", "le") or test.operands[0] not in loop.following:
         return None
@@ -184,7 +186,9 @@ def _find_limit(graph: Graph, loop: Loop, condition: int) -> int | None:
     slot = loop.following.index(count)
     first = loop.initial[slot]
     rise, before = graph[count].operands
-    if before != loop.carried[slot] or max(first, rise, end) >= 0 or graph[rise].detail <= 0:
+    if before != loop.carried[slot] or not is_constant([first, rise, end]):
+        return None
+    if graph[rise].detail <= 0:
         return None
     return max(1, len(range(graph[first].detail, graph[end].detail + (test.op == "le"), graph[rise].detail)))
 

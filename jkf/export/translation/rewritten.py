@@ -23,10 +23,14 @@ def _rewritten(function: Callable[..., Any]) -> Rule:
 
 
 def _cumulative(combine: Callable[[Array, Array], Array]) -> Callable[..., Array]:
+    def add_row(total: Array, row: Array) -> tuple[Array, Array]:
+        total = combine(total, row)
+        return total, total
+
     def accumulate(x: Array, axis: int, reverse: bool) -> Array:
         rows = jnp.moveaxis(x, axis, 0)
         rows = rows[::-1] if reverse else rows
-        _, later = jax.lax.scan(lambda total, row: (combine(total, row),) * 2, rows[0], rows[1:])
+        _, later = jax.lax.scan(add_row, rows[0], rows[1:])
         totals = jnp.concatenate([rows[:1], later])
         return jnp.moveaxis(totals[::-1] if reverse else totals, 0, axis)
 
@@ -55,7 +59,8 @@ def _sort(*operands: Array, dimension: int, num_keys: int, **_: Any) -> list[Arr
     key = rows[0][..., None]
     others = rows[0][..., None, :]
     index = np.arange(rows[0].shape[-1])
-    places = jnp.where(index < index[:, None], ~_sorts_before(key, others), _sorts_before(others, key)).sum(-1)
+    wins_ties = index < index[:, None]  # Equal keys keep their order.
+    places = jnp.where(wins_ties, ~_sorts_before(key, others), _sorts_before(others, key)).sum(-1)
     goes_to = places[..., None, :] == index[:, None]
     return [jnp.moveaxis(jnp.where(goes_to, row[..., None, :], 0).sum(-1), -1, dimension) for row in rows]
 
@@ -135,8 +140,9 @@ def _eigh(a: Float[Array, "n n"], lower: bool, subset_by_index: Any = None, **_:
         off = dot(p, dot(M, q))
         gap = dot(q, dot(M, q)) - dot(p, dot(M, p))
         angle = jnp.where(off == 0, 0, jnp.arctan(2 * off / gap) / 2)
-        turn = (jnp.cos(angle) - 1) * (outer(p, p) + outer(q, q)) + jnp.sin(angle) * (outer(p, q) - outer(q, p))
-        return (sandwich((identity + turn).T, M), dot(vectors, identity + turn)), None
+        rotation = identity + (jnp.cos(angle) - 1) * (outer(p, p) + outer(q, q))
+        rotation += jnp.sin(angle) * (outer(p, q) - outer(q, p))
+        return (sandwich(rotation.T, M), dot(vectors, rotation)), None
 
     def sweep(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         return jax.lax.scan(rotate, carry, tuple(identity[axis] for axis in np.triu_indices(len(a), 1)))[0]
