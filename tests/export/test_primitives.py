@@ -23,7 +23,10 @@ def elementwise(y):
     return [
         [getattr(jnp, name)(y) for name in names],
         [function(inside) for function in (jnp.arcsin, jnp.arccos, jnp.arctanh, jnp.log1p, lax.erf, lax.erfc)],
-        [function(1 + y**2) for function in (jnp.log, lax.lgamma, jnp.sqrt, lax.rsqrt, jnp.arccosh)],
+        [
+            function(1 + y**2)
+            for function in (jnp.log, jnp.log2, jnp.log10, lax.lgamma, jnp.sqrt, lax.rsqrt, jnp.arccosh)
+        ],
         [function(y) for function in (jax.nn.sigmoid, jax.nn.gelu, jax.nn.relu, jax.nn.softmax, lax.round)],
         [y % 0.7, y // 0.7, y**-3, y**0, jnp.abs(y) ** y, jnp.arctan2(y, y[::-1]), jnp.clip(y, -1, 1), jnp.hypot(y, 1)],
         [(y > 0).at[0].max(y[1] > 0), jnp.arctan2(0 - jnp.maximum(y, 0), -1.0)],

@@ -181,7 +181,9 @@ def _scatter(op: str | None) -> Rule:
     return rule
 
 
-_UNCHANGED = "copy copy_p stop_gradient device_put optimization_barrier sharding_constraint pvary real conj".split()
+_UNCHANGED = (
+    "copy copy_p stop_gradient device_put optimization_barrier sharding_constraint pvary real conj stage".split()
+)
 
 RULES: dict[str, Rule] = dict.fromkeys(_UNCHANGED, _unchanged) | {
     "reshape": _reshape,

@@ -37,6 +37,14 @@ def _cumulative(combine: Callable[[Array, Array], Array]) -> Callable[..., Array
     return accumulate
 
 
+def _polynomial(x: Array, *coefficients: Array, **_: Any) -> Array:
+    """By Horner's rule. The constant term comes first."""
+    value = jnp.zeros_like(x)
+    for coefficient in reversed(coefficients):
+        value = value * x + coefficient
+    return value
+
+
 def _first_extreme(extreme: Callable[..., Array]) -> Callable[..., Array]:
     def find(x: Array, axes: tuple[int], index_dtype: Any) -> Array:
         (axis,) = axes
@@ -153,8 +161,12 @@ def _eigh(a: Float[Array, "n n"], lower: bool, subset_by_index: Any = None, **_:
 
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "log2": lambda x, **_: jnp.log(x) / np.log(2),
     "square": lambda x: x * x,
     "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "polynomial": _polynomial,
+    "fma": lambda a, b, c, **_: a * b + c,
+    "fmuladd": lambda a, b, c, **_: a * b + c,
     "rsqrt": lambda x, **_: 1 / jnp.sqrt(x),
     "logistic": lambda x, **_: 1 / (1 + jnp.exp(-x)),
     "sign": lambda x: jnp.where(x > 0, 1, jnp.where(x < 0, -1, x)),
