@@ -13,6 +13,7 @@ from jkf.core.diffuse import with_evidence
 from jkf.core.gaussian import Belief, Evidence
 from jkf.filters.bucy import BucyState
 from jkf.filters.counting import label_holder, state_labels
+from jkf.filters.fixed_gain import FixedGainState
 from jkf.filters.state import FilterState
 from jkf.fitting import constraints
 from jkf.fitting.covariance import Uncertainty
@@ -62,6 +63,7 @@ _STATES: dict[str, type] = {
     "rels": RELSState,
     "rls": RLSState,
     "lags": Lags,
+    "fixed gain": FixedGainState,  # from version 6 on
 }
 _FORMS: dict[str, type] = {
     "state space": StateSpaceForm,

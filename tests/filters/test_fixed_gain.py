@@ -49,3 +49,10 @@ def test_a_continuous_model_is_refused():
 def test_a_diffuse_model_warns_that_it_starts_at_zero():
     with pytest.warns(UserWarning, match="starts at zero"):
         jkf.SteadyStateFilter(local_level(initial="diffuse"))
+
+
+def test_a_saved_state_resumes(tmp_path):
+    fixed = jkf.SteadyStateFilter(local_level())
+    y = Y[:, 0]
+    jkf.save_state(fixed.run(y[:10]).state, tmp_path / "state.json")
+    close(fixed.run(y[10:], state=jkf.load_state(tmp_path / "state.json")).mean, fixed.run(y).mean[10:], 1e-14)
