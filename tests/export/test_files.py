@@ -134,6 +134,38 @@ def test_a_steady_state_filter_is_a_few_lines(tmp_path):
     assert " / " not in step
 
 
+COUNTING = """
+#include <assert.h>
+#include <math.h>
+#include "fused.h"
+
+static int calls = 0;
+double counted_sinh(double x) { calls++; return sinh(x); }
+
+int main(void) {
+    fused_state state;
+    double y[FUSED_OUTPUTS];
+    fused_init(&state);
+    y[FUSED_Y_CHEAP] = 1;
+    y[FUSED_Y_COSTLY] = (double)NAN;
+    assert(fused_step(&state, y, 0, 0, 0) == FUSED_OK && calls == 0);
+    y[FUSED_Y_COSTLY] = 1;
+    assert(fused_step(&state, y, 0, 0, 0) == FUSED_OK && calls > 0);
+    return 0;
+}
+"""
+
+
+def test_a_sensor_without_a_reading_is_not_evaluated(tmp_path):
+    sensors = {"cheap": jkf.Sensor(lambda x, u, t: x, 1.0), "costly": jkf.Sensor(lambda x, u, t: jnp.sinh(x), 1.0)}
+    model = jkf.NonlinearModel(f=lambda x, u, t: x, Q=1.0, sensors=sensors, initial=jkf.Gaussian(0.0, 1.0))
+    source = jkf.export_c(model, tmp_path / "fused", np.ones((3, 2)))[1]
+    source.write_text("double counted_sinh(double);\n" + source.read_text().replace("sinh(", "counted_sinh("))
+    (tmp_path / "main.c").write_text(COUNTING)
+    succeeds("cc", "main.c", "fused.c", "-lm", "-o", "main", cwd=tmp_path)
+    assert run(tmp_path / "main", cwd=tmp_path).returncode == 0
+
+
 def export_navigator(folder):
     path = navigation.drive(3.0, 20)
     record = jkf.merge(u=(path.t, path.imu), gnss=(path.t[::5], path.position[::5]))
