@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jkf
-from jkf.export.step import exported_fields
+from jkf.export.checked_step import exported_fields
 from tests.support import close
 
 WARNINGS = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Wdouble-promotion", "-Wshadow", "-Werror"]

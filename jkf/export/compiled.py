@@ -6,13 +6,13 @@ from typing import Any, NamedTuple, NoReturn
 import jax
 import numpy as np
 
+from jkf.export.arguments import checked_dtype, checked_filter_and_record
 from jkf.export.build import load_library
 from jkf.export.c.header import write_header
 from jkf.export.c.interface import MEANINGS, Status, list_estimate_members
 from jkf.export.c.source import write_source
 from jkf.export.description import describe
 from jkf.export.graph.nodes import Kind
-from jkf.export.sample import checked_dtype, checked_filter_and_record
 from jkf.export.step import trace_step
 from jkf.export.structs import StateLayout, struct_dtype
 from jkf.filters.base import Filter

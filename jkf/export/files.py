@@ -7,11 +7,11 @@ from typing import Any
 
 import jax
 
+from jkf.export.arguments import checked_dtype, checked_filter_and_record
 from jkf.export.c.header import write_header
 from jkf.export.c.replay import write_replay
 from jkf.export.c.source import write_source
 from jkf.export.description import describe
-from jkf.export.sample import checked_dtype, checked_filter_and_record
 from jkf.export.step import trace_step
 from jkf.filters import driver
 from jkf.filters.base import Filter

@@ -2,33 +2,26 @@
 
 import dataclasses
 import warnings
-from collections import OrderedDict
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
 
-from jkf.core.gaussian import Belief
-from jkf.core.tolerances import CERTAIN, smallest_normal
 from jkf.export.c.text import identifier
+from jkf.export.checked_step import checked_step
 from jkf.export.graph.arrays import Arrays
 from jkf.export.graph.nodes import Graph, Kind, Node, Value
 from jkf.export.graph.slots import Slots, Version, find_carried_slots
 from jkf.export.translation.interpreter import Interpreter
 from jkf.filters import driver
 from jkf.filters.base import Filter
-from jkf.filters.counting import steps_taken
-from jkf.filters.state import beliefs_in, is_belief
 from jkf.runtime.data.record import Record, Sample
 from jkf.runtime.jit.modules import in_precision
 
 LAST_TIME = "last_time"
 """The state's field for the time of the last step, if the samples have times."""
 
-# The fields of an estimate that C omits, to save time.
-_LEFT_OUT = ("predicted_mean", "predicted_cov", "innovation_cov", "gain")
 _SETTABLE = ("mean", "theta")  # of a state: stored whole, so that a program can set them
 
 
@@ -95,7 +88,7 @@ def trace_step(filter: Filter, record: Record, dtype: type) -> Step:
         filter = in_precision(filter)
         sample = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], dtype), parts)
         initial = driver.initial_state(filter, jax.tree.map(lambda shape: jnp.zeros(shape.shape, dtype), sample))
-        trace = jax.make_jaxpr(_checked_step(filter, initial), return_shape=True)
+        trace = jax.make_jaxpr(checked_step(filter, initial), return_shape=True)
         jaxpr, (end, estimate, _, _) = trace(initial, sample)
         if _shapes(end) != _shapes(initial):
             raise ValueError("filter's state changes its shape or type in a step. Let init return what advance does.")
@@ -104,59 +97,6 @@ def trace_step(filter: Filter, record: Record, dtype: type) -> Step:
 
 def _shapes(tree: Any) -> list[Any]:
     return [(leaf.shape, Kind.of(leaf.dtype)) for leaf in jax.tree.leaves(tree)]
-
-
-def exported_fields(estimate: Any) -> dict[str, Any]:
-    """The arrays of an estimate that C reports, by name."""
-    fields = {name: value for name, value in estimate._asdict().items() if name not in _LEFT_OUT}
-    leaves = jax.tree.leaves_with_path(fields)
-    return {jax.tree_util.keystr(path, simple=True, separator="_"): leaf for path, leaf in leaves if np.size(leaf)}
-
-
-def _checked_step(filter: Filter, initial: Any) -> Any:
-    def advance(ready: Filter, state: Any, sample: Sample) -> tuple[Any, Any]:
-        end, estimate = ready.advance(state, sample)
-        is_healthy = ready.is_healthy(end, estimate) & _has_nonnegative_variances(initial, state, end)
-        return jax.tree.map(_flush_underflow, end, is_leaf=is_belief), (estimate, is_healthy)
-
-    def step(state: Any, sample: Sample) -> tuple[Any, ...]:
-        end, (estimate, is_healthy) = driver.take_sample(advance, filter, sample, state, is_in_order=True)
-        lengths = [len(entries) for entries in filter.varying().values()]
-        is_in_range = steps_taken(state) < min(lengths) if lengths else True
-        order = {name: place for place, name in enumerate(estimate._fields)}
-        fields = sorted(exported_fields(estimate).items(), key=lambda field: order.get(field[0], len(order)))
-        arrays = OrderedDict((name, jnp.asarray(value)) for name, value in fields)  # JAX would sort a dict's keys.
-        return end, arrays, is_healthy, jnp.asarray(is_in_range)
-
-    return step
-
-
-def _variances(belief: Belief) -> Array:
-    """Also of a stack of beliefs, such as a window holds."""
-    return belief.variances if belief.mean.ndim == 1 else jax.vmap(_variances)(belief)
-
-
-def _flush_underflow(node: Any) -> Any:
-    """A covariance that decays is set to zero in the end, as XLA does. Processors are slow on denormal numbers."""
-    if not is_belief(node) or node.spread is None:
-        return node
-    if node.mean.ndim > 1:  # a window, which holds only copies
-        return node
-
-    def flush(spread: Any) -> Any:
-        return jax.tree.map(lambda leaf: jnp.where(jnp.abs(leaf) < smallest_normal(), 0, leaf), spread)
-
-    has_underflow = (node.variances < smallest_normal()).any()
-    return node._replace(spread=jax.lax.cond(has_underflow, flush, lambda spread: spread, node.spread))
-
-
-def _has_nonnegative_variances(initial: Any, before: Any, after: Any) -> Bool[Array, ""]:
-    """Whether no variance is negative by more than the rounding of the earlier ones explains."""
-    kept = jnp.ones((), bool)
-    for first, old, new in zip(*map(beliefs_in, (initial, before, after)), strict=True):
-        rounding = CERTAIN() * (_variances(first) + _variances(old)).sum() + smallest_normal()
-        kept &= (_variances(new) >= -rounding).all()
-    return kept
 
 
 def _translate(interpreter: Interpreter, jaxpr: Any, initial: Any, sample: Sample, estimate: Any) -> Step:

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from jkf.export.c import text
-from jkf.export.step import Step, exported_fields
+from jkf.export.checked_step import exported_fields
+from jkf.export.step import Step
 from jkf.runtime.data.record import Record
 
 _MOST_COMPARED = 200  # samples, evenly spaced, so that a long record does not make a huge file
@@ -57,8 +58,9 @@ def _write_record(step: Step, prefix: str, record: Record) -> list[str]:
 
 def _write_expected(step: Step, estimates: Any, compared: np.ndarray) -> list[str]:
     lines = [*text.table("int compared[]", compared), ""]
+    expected = exported_fields(estimates)
     for field in step.estimate:
-        values = np.asarray(exported_fields(estimates)[field.source], np.float64)
+        values = np.asarray(expected[field.source], np.float64)
         scales = _find_scales(field.source, values, estimates, step.graph.dtype)
         lines += [*text.table(f"double wanted_{field.name}[]", values[compared].flat), ""]
         lines += [*text.table(f"double scale_{field.name}[]", _rounded(scales[compared]).flat), ""]

@@ -10,7 +10,7 @@ import numpy as np
 
 from jkf.export.graph.arrays import Arrays
 from jkf.export.graph.cases import split_on_mask
-from jkf.export.graph.control import Loop, count_nodes, find_live
+from jkf.export.graph.control import Loop, count_nodes, find_live, flatten
 from jkf.export.graph.nodes import Graph, Kind, Node, Value, is_constant
 from jkf.export.graph.slots import Slots, Version, find_carried_slots
 from jkf.export.translation.rules import Rule, Unsupported
@@ -31,7 +31,7 @@ _LEAST_SAVING = 1.6
 def _carry(
     arrays: Arrays, loop: Loop, initial: list[Value], iterate: Callable[[list[Value]], list[Value]]
 ) -> tuple[Slots, list[Value]]:
-    """Give the loop its variables. Reiterations their slots, and the carry after an iteration."""
+    """Give the loop its variables. Returns their slots, and the carry after an iteration."""
 
     def step(slots: Slots) -> tuple[Version, Version]:
         variables = [Node("carried", slot.kind, (), (loop, at), slot.size) for at, slot in enumerate(slots.slots)]
@@ -46,7 +46,7 @@ def _carry(
 
 
 def _finish(graph: Graph, loop: Loop) -> list[int]:
-    """Add the loop to the graph. Reiterations the nodes of its last carry, and then those of its stacked rows."""
+    """Add the loop to the graph. Returns the nodes of its last carry, and then those of its stacked rows."""
     number = graph.add(Node("loop", Kind.BOOL, (), loop))
     sizes = [graph[variable].size for variable in loop.carried]
     sizes += [loop.length * (graph[row].size or 0) for row in loop.rows]
@@ -82,8 +82,8 @@ class _Scan:
             carry, rows = results[: len(carry)], results[len(carry) :]
             for leaf, row in zip(stacked, rows, strict=True):
                 leaf[index] = row
-                made += row.ravel().tolist()
-            if self.length > 1 and self._is_too_long([*made, *(n for leaf in carry for n in leaf.flat)], since):
+            made += flatten(rows)
+            if self.length > 1 and self._is_too_long([*made, *flatten(carry)], since):
                 return None
         return [*carry, *stacked]
 
