@@ -10,6 +10,7 @@ from .analysis.plots import plot_band as plot_band
 from .analysis.plots import plot_cost as plot_cost
 from .analysis.plots import plot_diagnostics as plot_diagnostics
 from .analysis.plots import plot_estimates as plot_estimates
+from .analysis.plots import plot_modes as plot_modes
 from .analysis.plots import plot_q as plot_q
 from .analysis.plots import plot_runs as plot_runs
 from .analysis.plots import plot_track as plot_track
@@ -36,8 +37,10 @@ from .filters.functions import forecast as forecast
 from .filters.functions import predict as predict
 from .filters.functions import simulate as simulate
 from .filters.functions import smooth as smooth
+from .filters.imm import IMM as IMM
 from .filters.information import InformationFilter as InformationFilter
 from .filters.kalman import KalmanFilter as KalmanFilter
+from .filters.particles.filter import ParticleFilter as ParticleFilter
 from .filters.result import Result as Result
 from .filters.steady_gain import steady_state as steady_state
 from .filters.stream import Stream as Stream
@@ -48,6 +51,7 @@ from .fitting.constraints import Covariance as Covariance
 from .fitting.constraints import Fixed as Fixed
 from .fitting.constraints import PerRecord as PerRecord
 from .fitting.constraints import Positive as Positive
+from .fitting.constraints import Probabilities as Probabilities
 from .fitting.constraints import Stable as Stable
 from .fitting.fit import fit as fit
 from .fitting.result import Fit as Fit
@@ -66,6 +70,7 @@ from .identification.structure import Structure as Structure
 from .identification.transfer_function.structure import TransferFunction as TransferFunction
 from .io.datasets import load_co2 as load_co2
 from .io.datasets import load_nile as load_nile
+from .io.datasets import load_polio as load_polio
 from .io.saving import load_fit as load_fit
 from .io.saving import load_state as load_state
 from .io.saving import save_fit as save_fit
@@ -97,6 +102,9 @@ from .models.manifolds.product import Product as Product
 from .models.manifolds.rotations import SO3 as SO3
 from .models.manifolds.rotations import Circle as Circle
 from .models.nonlinear import NonlinearModel as NonlinearModel
+from .models.observations import Binomial as Binomial
+from .models.observations import Observation as Observation
+from .models.observations import Poisson as Poisson
 from .models.regression import RegressionModel as RegressionModel
 from .models.residuals import AngleResidual as AngleResidual
 from .models.sensors import Sensor as Sensor

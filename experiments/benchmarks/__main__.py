@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-from experiments.benchmarks import exported, linear, methods, navigation, scaling
+from experiments.benchmarks import exported, linear, methods, mixtures, navigation, scaling
 from experiments.benchmarks.harness import HEAD
 from experiments.benchmarks.picture import plot
 from experiments.common import markdown
@@ -20,6 +20,7 @@ GROUPS = {
         *(linear.likelihood, linear.gaps, linear.gradient, linear.smoother, linear.batch, linear.fit, linear.step),
         *(methods.iswqo, methods.rls, methods.extended, methods.continuous),
         *(scaling.waits, scaling.length, scaling.outputs, scaling.memory, scaling.devices, scaling.tables),
+        *(mixtures.imm, mixtures.particle),
         navigation.navigation,
         exported.export,
     )

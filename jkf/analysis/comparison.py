@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jkf.filters import driver
-from jkf.filters.functions import as_filter
+from jkf.filters.default import as_filter
 from jkf.fitting.result import Fit
 from jkf.runtime.data.record import Record
 from jkf.runtime.warn import warn

@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float
 from jkf.analysis.consistency import whiten
 from jkf.filters import driver
 from jkf.filters.base import Filter
-from jkf.filters.functions import pair_with_records
+from jkf.filters.functions import pair_with_records, predicted
+from jkf.filters.predictive import PredictingFilter, quantile_residuals
 from jkf.filters.result import Result
 from jkf.likelihood.plain import require_innovations
 from jkf.models.base import Model
@@ -97,6 +98,9 @@ def diagnose(
         Ljung-Box      n (n + 2) Σₖ rₖ² / nₖ                       χ² with lags − fitted degrees of freedom
         Jarque-Bera    n (skewness² / 6 + (kurtosis − 3)² / 24)    χ² with 2
 
+    For counts, an `IMM` and a `ParticleFilter`, quantile residuals take the place of the innovations: the standard
+    normal values that have the same rank as `y` has in its predicted distribution.
+
     Args:
         model: a model or a filter.
         y, u, t: the outputs, inputs and times. `y` may be a list of `Record`s.
@@ -108,7 +112,8 @@ def diagnose(
     """
     pairs = pair_with_records(model, y, u, t)
     records = [record for _, record in pairs]
-    z = np.concatenate([_innovations(chosen, record) for chosen, record in pairs])
+    generator = np.random.default_rng(0)
+    z = np.concatenate([_innovations(chosen, record, generator) for chosen, record in pairs])
     n = (~np.isnan(z)).sum(0)
     lags = int(np.clip(n.min() ** 0.5, 1, 40)) if lags is None else whole("lags", lags, 1)
     if not whole("fitted", fitted, 0) < lags < n.min():
@@ -130,10 +135,14 @@ def diagnose(
     return Diagnostics(z, variance, skewness, kurtosis, autocorrelation.T, cross, whiteness, normality, independence)
 
 
-def _innovations(filter: Filter, record: Record) -> Float[np.ndarray, "T p"]:
+def _innovations(filter: Filter, record: Record, generator: np.random.Generator) -> Float[np.ndarray, "T p"]:
     result = driver.run(filter, record)
     if int(result.first_bad_step) >= 0:
         raise ValueError(f"model turns non-finite at step {result.first_bad_step}, so there is nothing to test.")
+    if isinstance(filter, PredictingFilter) and not filter.predicts_gaussians:
+        mixtures: Any = predicted(filter, record, 1)._mixture
+        y = np.where(filter.gating and result.estimates.gated, np.nan, np.asarray(record.y, float))
+        return quantile_residuals(mixtures, y, generator)
     require_innovations(result.estimates)
     return np.asarray(standardized_innovations(result), float)
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jkf.core.algebra import diagonal, dot
 from jkf.core.gaussian import Belief, Gaussian, as_belief
 from jkf.filters import driver
-from jkf.filters.functions import as_filter
+from jkf.filters.default import as_filter
 from jkf.filters.gaussian import GaussianFilter
 from jkf.models.base import Model
 from jkf.models.delayed import DelayedModel

@@ -19,7 +19,8 @@ from jkf.core.algebra import dot
 from jkf.core.tolerances import CANCELLED
 from jkf.filters import driver
 from jkf.filters.base import Filter
-from jkf.filters.functions import as_filter, require_gaussian
+from jkf.filters.default import as_filter
+from jkf.filters.functions import require_gaussian
 from jkf.filters.gaussian import GaussianFilter
 from jkf.models.base import Model, checked_outputs, space_of
 from jkf.runtime.data.arrays import Numbers, device, finite, shape_error
@@ -112,7 +113,7 @@ def observability(
         steps = len(path)
 
     record = driver.record_for(filter, None, np.zeros(steps), u, t)
-    driver.check_resume(filter, None, record.t, steps)
+    driver.check_data(filter, None, record.y, record.t)
     used = _used_outputs(filter.model, record.shapes(), sensors)
     record = replaced(record, y=device(np.full((steps, len(used)), np.nan)))
     triangle = np.asarray(_reduced_matrix(filter, record, device(path), used), float)

@@ -54,7 +54,8 @@ def plot_estimates(
     """Draw every state of a filter's or smoother's result, or every parameter of an estimator's, with its band.
 
     Args:
-        result: with `theta` and `theta_cov`, or else with `mean` and `cov`.
+        result: with `theta` and `theta_cov`, or else with `mean` and `cov`. For an `IMM`, the background is shaded
+            where the first mode is not the most probable.
         truth: drawn dashed; constant, or with a row for each step.
         names: one for each line.
         t, level, ax: as for `plot_band`.
@@ -75,6 +76,7 @@ def plot_estimates(
     ax = _axes_or_new(ax)
     for i, name in enumerate(names):
         plot_band(mean[:, i], variances[:, i], t, level=level, label=name, ax=ax)
+    _shade_modes(ax, result, _times_or_steps(t, len(mean)))
     _draw_truth_and_legend(ax, t, truth, mean.shape)
 
     # The limits follow the median band, since that of a vague prior would flatten everything after it.
@@ -85,6 +87,66 @@ def plot_estimates(
     if np.ptp(shown) > 0:
         ax.set_ylim(shown.min() - 0.1 * np.ptp(shown), shown.max() + 0.1 * np.ptp(shown))
     return ax
+
+
+def plot_modes(result: Any, truth: Numbers = None, t: Any = None, *, names: Any = None, ax: Axes = None) -> Axes:
+    """Draw the probabilities of the modes over time, stacked.
+
+    Args:
+        result: that of an `IMM`, from `filter`, `smooth` or `forecast`.
+        truth: the true mode at each step, such as a simulation's `mode`. It is drawn as a strip on top.
+        names: one for each mode.
+        t, ax: as for `plot_band`.
+
+    Returns:
+        The axes.
+    """
+    probability = _find_mode_probability(result)
+    if probability is None:
+        raise TypeError("result has no mode_probability. Pass the result of an IMM.")
+    modes = probability.shape[-1]
+    names = [f"mode {mode}" for mode in range(modes)] if names is None else list(names)
+    if probability.ndim != 2 or len(names) != modes:
+        raise shape_error(
+            "mode_probability", probability.shape, f"(T, {len(names)})", "plot one run, and name each mode"
+        )
+    t = _times_or_steps(t, len(probability))
+    ax = _axes_or_new(ax)
+    ax.stackplot(t, probability.T, labels=names, colors=list(map(_colour_of, range(modes))), alpha=0.6, linewidth=0)
+    ax.set(ylabel="probability", ylim=(0, 1))
+    if truth is not None:
+        truth = real("truth", truth)
+        if truth.shape != (len(probability),):
+            raise shape_error("truth", truth.shape, (len(probability),), "give the number of the mode at each step")
+        for mode in range(modes):
+            ax.fill_between(t, 1.03, 1.03 + 0.07 * (truth == mode), step="mid", color=_colour_of(mode), linewidth=0)
+        ax.set(ylim=(0, 1.1), yticks=[0, 0.5, 1.065], yticklabels=["0", "0.5", "truth"])
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax
+
+
+def _find_mode_probability(result: Any) -> np.ndarray | None:
+    probability = getattr(result, "mode_probability", None)
+    return None if probability is None else np.asarray(probability)
+
+
+def _colour_of(mode: int) -> str:
+    """Grey for the first, and otherwise colours that the first lines of a plot do not have."""
+    return f"C{(mode - 1) % 4 + 3}" if mode else "0.75"
+
+
+def _where_most_probable(result: Any) -> dict[int, np.ndarray]:
+    """For each mode but the first, the steps at which it is the most probable. Empty for a result without modes."""
+    probability = _find_mode_probability(result)
+    if probability is None:
+        return {}
+    return {mode: probability.argmax(1) == mode for mode in range(1, probability.shape[1])}
+
+
+def _shade_modes(ax: Axes, result: Any, t: Any) -> None:
+    for mode, steps in _where_most_probable(result).items():
+        style = {"color": _colour_of(mode), "alpha": 0.15, "linewidth": 0, "label": f"mode {mode}"}
+        ax.fill_between(t, 0, steps, step="mid", transform=ax.get_xaxis_transform(), **style)
 
 
 def plot_track(
@@ -99,7 +161,8 @@ def plot_track(
     """Draw one state against another, such as north against east, with ellipses of their uncertainty.
 
     Args:
-        result: that of a filter, a smoother or a forecast.
+        result: that of a filter, a smoother or a forecast. For an `IMM`, dots mark where the first mode is not the
+            most probable.
         states: the two entries of `result.mean`.
         ellipses: how many to draw, evenly from after the first row up to the last.
         level, label, ax: as for `plot_band`.
@@ -127,8 +190,10 @@ def plot_track(
             width, height = 2 * radius * np.sqrt(variances.clip(0))
             angle = np.degrees(np.arctan2(axes[1, 0], axes[0, 0]))
             ax.add_patch(Ellipse(centre, width, height, angle=angle, color=line.get_color(), alpha=0.25))
+    for mode, steps in _where_most_probable(result).items():
+        ax.plot(*mean[steps][:, pair].T, ".", color=_colour_of(mode), markersize=4, label=f"mode {mode}")
     ax.axis("equal")
-    if label is not None:
+    if ax.get_legend_handles_labels()[0] and (label is not None or _where_most_probable(result)):
         ax.legend()
     return ax
 

@@ -9,12 +9,13 @@ from jaxtyping import Array, Float
 from jkf.analysis import initial_state
 from jkf.filters import driver
 from jkf.filters.base import Filter
-from jkf.filters.functions import as_filter, pair_with_records, predicted
+from jkf.filters.default import as_filter
+from jkf.filters.functions import pair_with_records, predicted
 from jkf.filters.gaussian import GaussianFilter
 from jkf.filters.protocols import provides
 from jkf.identification.data.outliers import remarks_on_bad_samples
 from jkf.identification.data.records import check_time_axis
-from jkf.models.base import Model, innovation
+from jkf.models.base import Model, innovation, refuse_observation
 from jkf.runtime.data.arrays import Numbers, device, whole
 from jkf.runtime.data.record import Record, Sample
 from jkf.runtime.jit.compiling import compiled
@@ -99,6 +100,7 @@ def score(
     horizon = whole("horizon", horizon, 1)
     if driver.model_of(pairs[0][0]) is None:
         raise TypeError(f"{type(pairs[0][0]).__name__} holds no model to simulate. Pass a model.")
+    refuse_observation("score", driver.model_of(pairs[0][0]))
     if horizon > 1 and not isinstance(pairs[0][0], GaussianFilter):
         raise TypeError(
             f"horizon is {horizon}, but {type(pairs[0][0]).__name__} is not a Kalman-type filter, and predicts only "

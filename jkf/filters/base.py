@@ -110,6 +110,11 @@ class Filter(Module, Generic[StateT, EstimateT]):
         model = model_of(self)
         return {} if model is None else model.varying()
 
+    def list_models(self) -> list[Model]:
+        """The models that the filter runs."""
+        model = model_of(self)
+        return [] if model is None else [model]
+
     def prepared(self, state: StateT | None, first: Sample, record: Record | None) -> tuple[Self, StateT]:
         """The filter and its initial state, once the shapes of the data are known. `record` is None in `step`."""
         state = self.init() if state is None else state
@@ -150,6 +155,15 @@ class Filter(Module, Generic[StateT, EstimateT]):
     def gating(self) -> bool:
         """Whether the filter may leave out an outlier, which the estimate's `gated` then shows."""
         return False
+
+    @property
+    def is_random(self) -> bool:
+        """Whether its results depend on a random key."""
+        return False
+
+    def with_key_folded(self, number: Any) -> Self:
+        """A copy whose random numbers are independent of those for any other `number`."""
+        return self
 
     def find_run_check(self) -> RunCheck | None:
         """The check to make after a run, if this filter needs one."""

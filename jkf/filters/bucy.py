@@ -28,7 +28,7 @@ from jkf.filters.extended import ExtendedKalmanFilter
 from jkf.filters.result import Result
 from jkf.filters.state import Correction, Estimate, FilterState
 from jkf.filters.steady_gain import steady_state
-from jkf.models.base import OPEN_ROOM, Model, innovation, refuse_manifold_or_sensors
+from jkf.models.base import OPEN_ROOM, Model, innovation, refuse_manifold_or_sensors, refuse_observation
 from jkf.models.continuous import ContinuousLinearModel
 from jkf.models.differential import ContinuousNonlinearModel, between, pad_run
 from jkf.models.fitted import model_in
@@ -82,6 +82,7 @@ class KalmanBucyFilter(Filter[BucyState, Estimate]):
         if not isinstance(model, ContinuousLinearModel | ContinuousNonlinearModel):
             raise TypeError(f"model must be a continuous-time model, but is a {type(model).__name__}.")
         refuse_manifold_or_sensors("KalmanBucyFilter", model)
+        refuse_observation("KalmanBucyFilter", model)
         if callable(model.R):
             raise TypeError(
                 "R is a function, but the Kalman-Bucy filter needs a constant density. Use a sampled filter."

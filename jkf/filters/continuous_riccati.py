@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 
 from jkf.core.algebra import sandwich
 from jkf.core.riccati import RiccatiMap, continuous_lyapunov, newton_root
+from jkf.models.base import refuse_observation
 from jkf.models.continuous import ContinuousLinearModel
 from jkf.models.fitted import model_in
 from jkf.models.varying import check_constant
@@ -27,6 +28,7 @@ def riccati(model: ContinuousLinearModel, t: Numbers) -> Float[Array, "*T n n"]:
     model = model_in(model)
     if not isinstance(model, ContinuousLinearModel):
         raise TypeError(f"model must be a ContinuousLinearModel, but is a {type(model).__name__}.")
+    refuse_observation("riccati", model)
     check_constant(model, "closed-form covariance")
     check_definite("R", model.R, "the equation holds its inverse")
     if model.prior().diffuse is not None:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from jkf.filters import times
 from jkf.filters.counting import label_holder, state_labels, steps_taken, with_count, without_count
@@ -23,8 +23,9 @@ from jkf.filters.matching import match_record
 from jkf.filters.protocols import EstimateT, HasModel, State, StateT, provides
 from jkf.filters.readings import Schedule
 from jkf.filters.result import Result, first_bad, warn_if_bad
-from jkf.filters.state import FilterState, is_belief
+from jkf.filters.state import FilterState, ParticleState, is_belief
 from jkf.models.base import Model
+from jkf.models.observations import Observation
 from jkf.models.residuals import state_residual_of
 from jkf.models.varying import check_reach
 from jkf.runtime.data.arrays import Numbers, shape_error
@@ -48,6 +49,11 @@ def model_of(filter: Filter) -> Model | None:
     return model if isinstance(model, Model) else None
 
 
+def observations_of(filter: Filter) -> list[Observation]:
+    """Those of its models, if their outputs are not Gaussian."""
+    return [observation for model in filter.list_models() if (observation := model.find_observation()) is not None]
+
+
 def may_warn(filter: Filter) -> bool:
     """Whether `run` may warn of something that a log-likelihood or a smoother does not show."""
     return filter.gating or filter.find_run_check() is not None
@@ -57,7 +63,7 @@ def may_warn(filter: Filter) -> bool:
 
 
 def run(filter: Filter[StateT, EstimateT], record: Record, state: StateT | None = None) -> Result[StateT, EstimateT]:
-    check_resume(filter, state, record.t, len(record))
+    check_data(filter, state, record.y, record.t)
     traced_times = record.t is not None and is_traced((record.t, times.time_reached(state)))
     kernel = _scan_in_order if traced_times else scan_record
     estimates, totals, end, first_bad_step = call_padded(kernel, filter, record, state)
@@ -82,12 +88,17 @@ def run(filter: Filter[StateT, EstimateT], record: Record, state: StateT | None 
     return with_labels(result, record.shown_labels, filter.is_regression())
 
 
-def check_resume(filter: Filter, state: State | None, t: Any, steps: int) -> None:
-    """Refuse to go back in time, or past the end of the time-varying matrices and settings."""
+def check_data(filter: Filter, state: State | None, y: Float[Array, "T p"], t: Any) -> None:
+    """Refuse to go back in time or past the end of what varies in time, and values of `y` that cannot occur."""
+    first = 0
     if varying := filter.varying():
         k = steps_taken(state)
-        check_reach(varying, steps + (0 if is_traced(k) else int(k)))
+        first = 0 if is_traced(k) else int(k)
+        check_reach(varying, first + len(y))
     times.check_times(filter, state, t, state_labels(state))
+    if not is_traced((y, state)):
+        for observation in observations_of(filter):
+            observation.check_values(np.asarray(y), first)
 
 
 def call_padded(kernel: Callable[..., Any], filter: Filter, record: Record, *others: Any, **static: Any) -> Any:
@@ -161,7 +172,7 @@ def on_one_sample(method: _StepMethod) -> Callable[..., Any]:
         y = match_columns("y", y, earlier.y, row=True)
         u = match_columns("u", u, earlier.u, row=True)
         sample = one_sample(y, u, t)
-        check_resume(filter, state, sample.t, 1)
+        check_data(filter, state, sample.y[None], sample.t)
         end, estimate = kernel(filter, sample, state)
         _pass_labels_on(filter, state, end, labels_of_sample(y, u, t), estimate, sample.y)
         return end, estimate
@@ -198,7 +209,7 @@ def _is_unlabelled(data: Any) -> bool:
 
 
 def _skips_checks(filter: Filter) -> bool:
-    """Whether a step has no time-varying matrices, gate, user's code or column names to look after.
+    """Whether a step has no time-varying matrices, gate, counts, user's code or column names to look after.
 
     Finding that out walks the whole pytree, so the filter, which cannot change, keeps the answer.
     """
@@ -206,7 +217,8 @@ def _skips_checks(filter: Filter) -> bool:
         return object.__getattribute__(filter, "_skips_checks")  # Equinox's own look-up is slower.
     except AttributeError:
         labels = earlier_labels(filter, None)
-        answer = not (filter.varying() or filter.gating or user_code(filter) or labels.y or labels.u)
+        has_rules = filter.varying() or filter.gating or observations_of(filter)
+        answer = not (has_rules or user_code(filter) or labels.y or labels.u)
         object.__setattr__(filter, "_skips_checks", answer)
         return answer
 
@@ -242,7 +254,7 @@ def prepare(
     model = model_of(ready)
     if model is None:
         return ready, initial, samples._replace(entries={})
-    history = initial.history if isinstance(initial, FilterState) else None
+    history = initial.history if isinstance(initial, FilterState | ParticleState) else None
     length = steps if record is None else record.steps
     samples, later = model.scheduled(samples, steps_taken(state), history, length - skip)
     return ready, initial if history is None else initial._replace(history=later), samples

@@ -11,7 +11,7 @@ from jkf.core.algebra import as_matrix, diagonal, dot, symmetric
 from jkf.core.gaussian import Affine, Belief
 from jkf.filters.gaussian import GaussianFilter
 from jkf.filters.state import FilterState
-from jkf.models.base import Model, innovation, space_of
+from jkf.models.base import Model, space_of
 from jkf.runtime.data.arrays import Numbers, vector, whole
 from jkf.runtime.data.record import Sample
 
@@ -82,8 +82,8 @@ class ExtendedKalmanFilter(GaussianFilter):
             return measurement._replace(mean=measurement.mean + shift)
 
         def refine(iteration: int, x: Array) -> Array:
-            measurement = expanded_at(x)
-            z, observed = innovation(self.model, sample.y, measurement.mean)
+            measurement, z, _ = self.as_gaussian(prior, expanded_at(x), sample)
+            observed = ~jnp.isnan(sample.y)
             if manifold is None:
                 return self.weighted_update(prior, measurement, z, observed)[0].belief.mean
             update, _ = self.weighted_update(prior.errors, measurement, z, observed)

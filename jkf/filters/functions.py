@@ -9,23 +9,28 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jkf.core.gaussian import Gaussian
+from jkf.core.mixture import log_of
 from jkf.filters import driver
 from jkf.filters.base import Filter
 from jkf.filters.bucy import KalmanBucyFilter
+from jkf.filters.default import as_filter
 from jkf.filters.estimates import manifold_of
-from jkf.filters.extended import ExtendedKalmanFilter
 from jkf.filters.gaussian import GaussianFilter
-from jkf.filters.kalman import KalmanFilter
+from jkf.filters.imm import IMM
 from jkf.filters.matching import match_record
+from jkf.filters.particles.filter import ParticleFilter
 from jkf.filters.prediction import Forecast, Prediction, forecast_record, predict_record
+from jkf.filters.predictive import PredictingFilter
 from jkf.filters.result import Result
 from jkf.filters.rounding import span_too_much, variances_of
 from jkf.filters.smoothing.draws import draw_path
-from jkf.filters.smoothing.smoother import Smoothed, smooth_record
-from jkf.filters.state import FilterState, kalman_state
+from jkf.filters.smoothing.modes import smooth_modes
+from jkf.filters.smoothing.paths import draw_particle_path, smooth_particles
+from jkf.filters.smoothing.smoother import Smoothed, smooth_mixture, smooth_record
+from jkf.filters.state import IMMState, ParticleState, kalman_state
 from jkf.models.base import Model, checked_outputs
-from jkf.models.fitted import Fitted, model_in
-from jkf.models.simulation import Simulation, draw_record
+from jkf.models.fitted import Fitted
+from jkf.models.simulation import Simulation, SwitchingSimulation, draw_record, draw_switching_record
 from jkf.models.varying import check_reach
 from jkf.runtime.data.arrays import Numbers, device, random_key, whole
 from jkf.runtime.data.frames import with_labels
@@ -58,18 +63,23 @@ def smooth(model: Model | Filter, y: Numbers, u: Numbers = None, t: Numbers = No
         full: also estimate the outputs, gaps included, and the covariance of each state with the next.
 
     Returns:
-        `mean` and `cov`, and with `full` also `output_mean`, `output_cov` and `lag_cov`.
+        `mean` and `cov`, and with `full` also `output_mean`, `output_cov` and `lag_cov`. An `IMM` adds
+        `mode_probability`, and a `ParticleFilter` its `paths`.
     """
 
     def smooth_one(chosen: Filter, record: Record) -> Smoothed:
-        driver.check_resume(chosen, None, record.t, len(record))
+        driver.check_data(chosen, None, record.y, record.t)
+        if isinstance(chosen, IMM | ParticleFilter):
+            if full:
+                raise TypeError(f"full is True, which {type(chosen).__name__} does not offer. Leave it out.")
+            return smooth_mixture(smooth_modes if isinstance(chosen, IMM) else smooth_particles, chosen, record)
         return smooth_record(require_gaussian("smooth", chosen), record, bool(full))
 
     return _for_each(smooth_one, model, y, u, t)
 
 
 def draw_states(model: Model | Filter, key: PRNGKeyArray, y: Numbers, u: Numbers = None, t: Numbers = None) -> Array:
-    """Draw one path from the joint posterior of the states, under the filter's linearisation.
+    """Draw one path from the joint posterior of the states, under the filter's linearisation or its particles.
 
     Args:
         model, y, u, t: as for `filter`.
@@ -81,11 +91,13 @@ def draw_states(model: Model | Filter, key: PRNGKeyArray, y: Numbers, u: Numbers
     numbers = itertools.count()
 
     def draw_one(chosen: Filter, record: Record) -> Array:
-        driver.check_resume(chosen, None, record.t, len(record))
+        driver.check_data(chosen, None, record.y, record.t)
         record_key = jax.random.fold_in(random_key(key), next(numbers))
-        path = record.trimmed(
-            driver.call_padded(draw_path, require_gaussian("draw_states", chosen), record, record_key)
-        )
+        if isinstance(chosen, ParticleFilter):
+            path = driver.call_padded(draw_particle_path, chosen, record, record_key)
+        else:
+            path = driver.call_padded(draw_path, require_gaussian("draw_states", chosen), record, record_key)
+        path = record.trimmed(path)
         if not is_traced(path) and (driver.may_warn(chosen) or np.isnan(path).any()):
             driver.run(chosen, record)  # for its warnings
         return path
@@ -101,14 +113,14 @@ def predict(model: Model | Filter, y: Numbers, u: Numbers = None, t: Numbers = N
         horizon: how many samples ahead to predict.
 
     Returns:
-        The outputs' `mean` and `cov`, which includes the measurement noise.
+        The outputs' `mean` and `cov`, which includes the measurement noise, and their `interval(level)`.
     """
 
     def predict_one(chosen: Filter, record: Record) -> Prediction:
-        driver.check_resume(chosen, None, record.t, len(record))
+        driver.check_data(chosen, None, record.y, record.t)
         ahead = predicted(chosen, record, whole("horizon", horizon, 1))
         if not is_traced(ahead):
-            doubtful = span_too_much(variances_of(ahead.cov, ~np.isnan(record.y)))
+            doubtful = ahead._mixture is None and span_too_much(variances_of(ahead.cov, ~np.isnan(record.y)))
             if doubtful or driver.may_warn(chosen) or np.isnan(ahead.mean).any():
                 driver.run(chosen, record)  # for its warnings
         return with_labels(ahead, record.shown_labels, False)
@@ -120,7 +132,7 @@ def predicted(chosen: Filter, record: Record, horizon: int) -> Prediction:
     """`predict` for one record, without checks or labels."""
     steps = min(horizon, len(record))
     return record.trimmed(
-        driver.call_padded(predict_record, require_gaussian("predict", chosen), record, horizon=steps)
+        driver.call_padded(predict_record, _require_predicting("predict", chosen), record, horizon=steps)
     )
 
 
@@ -128,18 +140,21 @@ def forecast(model: Model | Filter, state: Any, steps: int, u: Numbers = None, t
     """Predict the states and outputs after the end of a record.
 
     Args:
-        model: a model or a Kalman-type filter. Time-varying matrices must cover the future samples.
+        model: a model, a Kalman-type filter, an `IMM` or a `ParticleFilter`. Time-varying matrices must cover the
+            future samples.
         state: a filter's result or state, a `Gaussian`, or None for the model's prior. In discrete time, the state
             that `update` returns needs its `predict` first.
         steps: the number of future samples.
         u, t: the inputs and the times of the future samples.
 
     Returns:
-        `mean`, `cov`, `output_mean` and `output_cov`. Its `to_frame` continues the index of the record.
+        `mean`, `cov`, `output_mean` and `output_cov`, and the outputs' `interval(level)`. Its `to_frame` continues
+        the index of the record.
     """
-    chosen = require_gaussian("forecast", as_filter(model))
+    chosen = _require_predicting("forecast", as_filter(model))
+    source: Any = chosen.find_model()
     initial = _initial_state(state, chosen)
-    future = _future_record(chosen, chosen.model, initial, steps, u, t)
+    future = _future_record(chosen, source, initial, steps, u, t)
     ahead = future.trimmed(driver.call_padded(forecast_record, chosen, future, initial))
     if not is_traced(ahead) and (driver.may_warn(chosen) or np.isnan(ahead.mean).any()):
         driver.run(chosen, future, initial)  # for its warnings
@@ -147,40 +162,46 @@ def forecast(model: Model | Filter, state: Any, steps: int, u: Numbers = None, t
     if labels.last is None and t is None:
         index = continue_labels(driver.earlier_labels(chosen, initial), steps)
         labels = labels if index is None else labels._replace(index=index)
-    return with_labels(replaced(ahead, _manifold=manifold_of(chosen.model)), labels, chosen.is_regression())
+    return with_labels(replaced(ahead, _manifold=manifold_of(source)), labels, chosen.is_regression())
 
 
 def simulate(
     model: Model | Filter, key: PRNGKeyArray, steps: int, u: Numbers = None, t: Numbers = None, *, state: Any = None
-) -> Simulation:
+) -> Simulation | SwitchingSimulation:
     """Draw states and outputs from a model.
 
     Args:
-        model: a model, or a filter that holds one.
+        model: a model, a filter that holds one, or an `IMM`.
         key: a JAX random key.
         steps, u, t: the number of samples, their inputs and their times.
         state: a filter's result or state to go on from, as for `forecast`, or a `Gaussian` in the place of the prior.
 
     Returns:
-        The states `x`, of shape `(steps, n)`, and the outputs `y`, of shape `(steps, p)`.
+        The states `x`, of shape `(steps, n)`, and the outputs `y`, of shape `(steps, p)`. An `IMM` adds the
+        `mode` at each sample.
     """
     chosen = as_filter(model)
-    source = driver.model_of(chosen)
-    if source is None:
+    if not chosen.list_models():
         raise TypeError(f"{type(model).__name__} holds no model to simulate. Pass a model.")
+    source = chosen.list_models()[0]
+    key = random_key(key)
     initial = _initial_state(state, chosen)
     record = _future_record(chosen, source, initial, steps, u, t)
+    if isinstance(chosen, IMM):
+        return _simulate_modes(chosen, key, record, initial)
+    if isinstance(chosen, ParticleFilter) and initial is not None:
+        key, particle_key = jax.random.split(key)
+        initial = chosen.pick(initial, particle_key, jax.tree.map(lambda leaf: leaf[0], record.samples()))
     source = chosen.sampled(record) if isinstance(chosen, KalmanBucyFilter) else source
-    return draw_record(source, random_key(key), record, initial)
+    return draw_record(source, key, record, initial)
 
 
-def as_filter(model: Model | Filter) -> Filter:
-    """The filter itself, or the default filter of a model or of a fit's model."""
-    model = model_in(model)
-    if isinstance(model, Filter):
-        return model
-    nonlinear = isinstance(model, Model) and not model.linear
-    return ExtendedKalmanFilter(model) if nonlinear else KalmanFilter(model)
+def _simulate_modes(imm: IMM, key: PRNGKeyArray, record: Record, state: IMMState | None) -> SwitchingSimulation:
+    key, mode_key = jax.random.split(key)
+    log_first = log_of(imm.initial) if state is None else state.log_probability
+    modes = imm.chain.draw(mode_key, log_first, len(record))
+    states = [None] * len(imm.filters) if state is None else state.modes
+    return draw_switching_record(imm.list_models(), modes, key, record, states)
 
 
 def pair_with_records(model: Any, y: Any, u: Numbers, t: Numbers) -> list[tuple[Filter, Record]]:
@@ -219,11 +240,25 @@ def require_gaussian(caller: str, chosen: Filter) -> GaussianFilter:
     return chosen
 
 
-def _initial_state(state: Any, chosen: Filter) -> FilterState | None:
-    """The Kalman filter's state in a result, in the state of another filter, or with the moments of a `Gaussian`."""
+def _require_predicting(caller: str, chosen: Filter) -> PredictingFilter:
+    return chosen if isinstance(chosen, PredictingFilter) else require_gaussian(caller, chosen)
+
+
+def _initial_state(state: Any, chosen: Filter) -> Any:
+    """The state from which to go on, from a result, from the state of a compound filter, or from a `Gaussian`."""
     if isinstance(state, Gaussian):
+        if isinstance(chosen, IMM | ParticleFilter):
+            return chosen.init(state)
         return require_gaussian("a Gaussian state", as_filter(driver.model_of(chosen) or chosen)).init(state)
     state = state.state if isinstance(state, Result) else state
+    for kind, its_state in ((IMM, IMMState), (ParticleFilter, ParticleState)):
+        if state is not None and isinstance(chosen, kind) != isinstance(state, its_state):
+            raise TypeError(
+                f"state is a {type(state).__name__}, which {type(chosen).__name__} cannot go on from. As model, pass "
+                "the filter that gave this state."
+            )
+        if isinstance(state, its_state):
+            return state
     inner = kalman_state(state)
     if state is not None and inner is None:
         raise TypeError(
@@ -232,14 +267,14 @@ def _initial_state(state: Any, chosen: Filter) -> FilterState | None:
     return inner
 
 
-def _future_record(
-    chosen: Filter, model: Model, state: FilterState | None, steps: int, u: Numbers, t: Numbers
-) -> Record:
+def _future_record(chosen: Filter, model: Model, state: Any, steps: int, u: Numbers, t: Numbers) -> Record:
     """The checked record of so many samples after `state`, with every output of the model missing."""
     record = driver.record_for(chosen, state, np.zeros(whole("steps", steps, 1)), u, t)
     shapes = record.shapes()
     outputs = checked_outputs(model, shapes.u, shapes.t)
+    if isinstance(chosen, IMM):
+        chosen.outputs(shapes.u, shapes.t)
     future = replaced(record, y=device(np.full((len(record), outputs), np.nan)), layout=None)
     attach(future, record.labels)
-    driver.check_resume(chosen, state, future.t, steps)
+    driver.check_data(chosen, state, future.y, future.t)
     return future

@@ -20,26 +20,30 @@ from jaxtyping import Array, Float
 from jkf.core.algebra import ldl
 from jkf.core.diffuse import hold_unknown_states
 from jkf.core.gaussian import Affine, Belief, Gaussian, as_belief, over_errors, propagate
+from jkf.core.laplace import Equivalent, equivalent_measurement
 from jkf.core.student import Weights, integrate_weights
 from jkf.core.update import Update, condition
 from jkf.filters import driver
-from jkf.filters.base import Filter, RunCheck
+from jkf.filters.base import RunCheck
 from jkf.filters.counting import steps_taken
 from jkf.filters.driver import on_one_sample
 from jkf.filters.fusion import fuse
 from jkf.filters.gate import outliers
+from jkf.filters.predictive import Components, Outlook, PredictingFilter
 from jkf.filters.rounding import sees_several_states, span_too_much, variances_of, warn_of_lost_digits
 from jkf.filters.state import Correction, Estimate, FilterState
 from jkf.models.base import Model, checked_outputs, innovation
 from jkf.models.fitted import model_in
 from jkf.models.functions import checked_prior
+from jkf.models.observations import checked_observation
 from jkf.models.sensors import Sensor
+from jkf.models.varying import observation_at
 from jkf.runtime.data.arrays import Numbers, degrees_of_freedom, positive, shape_error
 from jkf.runtime.data.record import Record, Sample, one_sample
 from jkf.runtime.jit.modules import in_precision, replaced
 
 
-class GaussianFilter(Filter[FilterState, Estimate]):
+class GaussianFilter(PredictingFilter[FilterState, Estimate]):
     """A filter that keeps a Gaussian belief about the state of a model."""
 
     model: Model
@@ -51,6 +55,8 @@ class GaussianFilter(Filter[FilterState, Estimate]):
         model = model_in(model)
         if not isinstance(model, Model):
             raise TypeError(f"model must be a jkf model, such as a LinearModel, but is a {type(model).__name__}.")
+        if model.find_observation() is not None:
+            checked_observation(model.find_observation(), gate=gate, dof=dof)
         self.model = model
         self.square_root = bool(square_root)
         self.gate = None if gate is None else positive("gate", gate)
@@ -63,6 +69,13 @@ class GaussianFilter(Filter[FilterState, Estimate]):
     def transition(self, state: FilterState, sample: Sample, following: Sample) -> Affine:
         """The transition as an affine map around the belief's mean."""
         return self.model.move(state.belief.mean, sample, following)
+
+    def as_gaussian(self, prior: Belief, measurement: Affine, sample: Sample) -> Equivalent:
+        """The measurement with its innovation. For an observation such as a count, they are those of its equivalent."""
+        observation = observation_at(self.model, sample)
+        if observation is None:
+            return Equivalent(measurement, innovation(self.model, sample.y, measurement.mean)[0], 0.0)
+        return equivalent_measurement(observation.log_density, prior, measurement, sample.y)
 
     def condition(self, prior: Belief, measurement: Affine, innovation: Array, observed: Array) -> Update:
         return condition(prior, measurement, innovation, observed)
@@ -140,6 +153,25 @@ class GaussianFilter(Filter[FilterState, Estimate]):
         state, correction, _ = self.cycle(state, sample)
         return state, correction.estimate()
 
+    def anticipate(self, state: FilterState, sample: Sample) -> tuple[FilterState, Outlook]:
+        if self.model.find_observation() is None:
+            later, correction, _ = self.cycle(state, sample)
+            return later, Outlook(*correction.prior.moments(), *correction.expected())
+        predicted = self.time_update(state, sample)[0] if self.model.continuous else state
+        return self.cycle(state, sample)[0], self.outlook(predicted, sample)
+
+    def outlook(self, predicted: FilterState, sample: Sample) -> Outlook:
+        """What a state that has moved up to the sample expects of it."""
+        unseen = sample._replace(y=jnp.full_like(sample.y, jnp.nan))
+        mean, cov = self.measurement_update(predicted, unseen)[1].expected()
+        observation = observation_at(self.model, sample)
+        moments = (mean, cov) if observation is None else observation.predict_moments(mean, cov)
+        return Outlook(*predicted.belief.moments(), *moments, (Components.of_gaussian(mean, cov, observation),))
+
+    @property
+    def predicts_gaussians(self) -> bool:
+        return self.model.find_observation() is None
+
     def cycle(self, state: FilterState, sample: Sample) -> tuple[FilterState, Correction, Affine]:
         """One step, and the transition that it made: to this sample in continuous time, from it in discrete time."""
         if self.model.continuous:
@@ -161,11 +193,11 @@ class GaussianFilter(Filter[FilterState, Estimate]):
     def _correct(self, state: FilterState, sample: Sample) -> Correction:
         prior = state.belief
         manifold = self.model.find_manifold()
-        measurement = self.measurement(state, sample)
-        z, observed = innovation(self.model, sample.y, measurement.mean)
+        measurement, z, correction = self.as_gaussian(prior, self.measurement(state, sample), sample)
+        observed = ~jnp.isnan(sample.y)
         gated, gated_log_likelihood = self.find_outliers(prior, measurement, z, observed)
         update, weights = self.weighted_update(prior.errors if manifold else prior, measurement, z, observed & ~gated)
-        update = update._replace(log_likelihood=update.log_likelihood + gated_log_likelihood)
+        update = update._replace(log_likelihood=update.log_likelihood + (gated_log_likelihood + correction))
         if manifold is None:
             return Correction(prior, measurement, z, observed, update, gated, weights)
         errors = update.belief
@@ -202,6 +234,8 @@ class GaussianFilter(Filter[FilterState, Estimate]):
             return bool((noise.d == 0).any())
 
         if not isinstance(estimates, Estimate):  # A subclass may report something else.
+            return
+        if not self.predicts_gaussians:  # The equivalent noise of a count rightly spans many orders of magnitude.
             return
         variances = variances_of(estimates.innovation_cov, ~np.isnan(record.y))
         if span_too_much(variances):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jkf.models.base import Model, checked_outputs
+from jkf.models.base import Model, checked_outputs, refuse_observation
 from jkf.models.functions import FunctionModel
 from jkf.runtime.data.arrays import device
 from jkf.runtime.data.labels import attach
@@ -19,6 +19,8 @@ def match_record(model: Model | None, record: Record) -> Record:
     """The record with the columns of the model's sensors. A sensor that it does not know has no readings."""
     if model is not None and not model.continuous and record.layout is not None:
         _warn_of_added_steps(record)
+    if record.variances is not None:
+        refuse_observation("a record whose readings have variances", model)
     if not isinstance(model, FunctionModel):
         _refuse_what_needs_functions(record)
         return record

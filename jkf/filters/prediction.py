@@ -5,54 +5,84 @@ stack of `horizon` states, of which entry j has missed the last j samples.
 """
 
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jkf.filters import driver
 from jkf.filters.base import Filter
 from jkf.filters.estimates import StateEstimates
-from jkf.filters.gaussian import GaussianFilter
+from jkf.filters.predictive import Mixture, PredictingFilter, quantiles
 from jkf.filters.protocols import State, StateT
-from jkf.filters.state import FilterState
 from jkf.models.base import Model
+from jkf.runtime.data.arrays import check_level
 from jkf.runtime.data.frames import Tabular
 from jkf.runtime.data.record import Record, Sample
 from jkf.runtime.jit.compiling import compiled
 from jkf.runtime.jit.modules import replaced
+from jkf.runtime.jit.tracing import is_traced
 
 
-class Forecast(StateEstimates):
-    """The future states and outputs. `output_cov` includes the measurement noise."""
+class _Outputs:
+    """What a forecast and a prediction share: the distribution of the outputs."""
+
+    _mixture: Mixture | None
+    _series: Callable[[], dict[str, Any]]
+
+    def interval(self, level: float = 0.95) -> tuple[Float[np.ndarray, "T p"], Float[np.ndarray, "T p"]]:
+        """Return the lower and the upper limit between which each output falls with the probability `level`.
+
+        For counts they are whole numbers, and hold at least that probability, the limits included.
+        """
+        series = self._series()
+        if is_traced(series) or series["output_mean"].ndim != 2:
+            raise TypeError("interval takes the result of one run, when not under jit, vmap or grad. Call it there.")
+        tail = (1 - check_level(level)) / 2
+        if self._mixture is not None:
+            return quantiles(self._mixture, tail), quantiles(self._mixture, 1 - tail)
+        mean = np.asarray(series["output_mean"])
+        std = np.sqrt(np.diagonal(series["output_cov"], axis1=1, axis2=2).clip(0))
+        half_width = NormalDist().inv_cdf(1 - tail) * std
+        return mean - half_width, mean + half_width
+
+
+class Forecast(StateEstimates, _Outputs):
+    """The future states and outputs. `output_cov` includes the measurement noise. An `IMM` adds `mode_probability`."""
 
     mean: Float[Array, "steps n"]
     cov: Float[Array, "steps n n"]
     output_mean: Float[Array, "steps p"]
     output_cov: Float[Array, "steps p p"]
+    _mixture: Mixture | None = eqx.field(default=None, repr=False)
+    mode_probability: Float[Array, "steps modes"] | None = None
 
     def _series(self) -> dict[str, Any]:
-        return {"mean": self.mean, "cov": self.cov, "output_mean": self.output_mean, "output_cov": self.output_cov}
+        series = {"mean": self.mean, "cov": self.cov, "output_mean": self.output_mean, "output_cov": self.output_cov}
+        return series if self.mode_probability is None else series | {"mode_probability": self.mode_probability}
 
 
 @compiled()
-def forecast_record(filter: GaussianFilter, future: Record, state: FilterState | None) -> Forecast:
+def forecast_record(filter: PredictingFilter, future: Record, state: State | None) -> Forecast:
     ready, state, samples = driver.prepare(filter, state, future.samples(), future)
 
-    def step(state: FilterState, sample: Sample) -> tuple[FilterState, Forecast]:
-        state, correction, _ = ready.cycle(state, sample)
-        return state, Forecast(*correction.prior.moments(), *correction.expected())
+    def step(state: State, sample: Sample) -> tuple[State, Forecast]:
+        state, outlook = ready.anticipate(state, sample)
+        return state, Forecast(*outlook)
 
     return driver.scan(step, state, samples, future.active())[1]
 
 
-class Prediction(Tabular):
+class Prediction(Tabular, _Outputs):
     """The outputs' mean and covariance, which includes the measurement noise."""
 
     mean: Float[Array, "T p"]
     cov: Float[Array, "T p p"]
+    _mixture: Mixture | None = eqx.field(default=None, repr=False)
 
     def _series(self) -> dict[str, Any]:
         return {"output_mean": self.mean, "output_cov": self.cov}
@@ -83,12 +113,12 @@ def _step_stack(
 
 
 @compiled("horizon")
-def predict_record(filter: GaussianFilter, record: Record, *, horizon: int) -> Prediction:
+def predict_record(filter: PredictingFilter, record: Record, *, horizon: int) -> Prediction:
     ready, state, samples = driver.prepare(filter, None, record.samples(), record)
 
-    def step(state: FilterState, sample: Sample) -> tuple[FilterState, Prediction]:
-        state, correction, _ = ready.cycle(state, sample)
-        return state, Prediction(*correction.expected())
+    def step(state: State, sample: Sample) -> tuple[State, Prediction]:
+        state, outlook = ready.anticipate(state, sample)
+        return state, Prediction(outlook.output_mean, outlook.output_cov, outlook.mixture)
 
     stack = _stacked(state, horizon)
     return driver.scan(lambda stack, sample: _step_stack(step, stack, sample), stack, samples, record.active())[1]
@@ -116,6 +146,9 @@ class Ahead(Filter[_Stack, Any]):
 
     def outputs(self, u: Any, t: Any) -> int | None:
         return self.inner.outputs(u, t)
+
+    def list_models(self) -> list[Model]:
+        return self.inner.list_models()
 
     def starting_from(self, prior: Any) -> Self:
         return replaced(self, inner=self.inner.starting_from(prior))

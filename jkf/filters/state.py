@@ -1,4 +1,4 @@
-"""What a Gaussian filter carries from sample to sample, and what it reports of each."""
+"""What the filters carry from sample to sample, and what a Gaussian one reports of each."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -102,6 +102,41 @@ class FilterState(NamedTuple):
         return self if fits else self._replace(last=self.last._replace(u=first.u))
 
 
+class IMMState(NamedTuple):
+    """The state of each mode's filter, and the log of each mode's probability at the next sample."""
+
+    modes: tuple[FilterState, ...]
+    log_probability: Float[Array, " modes"]
+
+    @property
+    def mode_probability(self) -> Float[Array, " modes"]:
+        return jnp.exp(self.log_probability)
+
+    @property
+    def k(self) -> Int[Array, ""]:
+        return self.modes[0].k
+
+
+class ParticleState(NamedTuple):
+    """The `particles` and their `weights` describe the state at the last sample, in discrete time too."""
+
+    particles: Float[Array, "N n"]
+    log_weights: Float[Array, " N"]
+    k: Int[Array, ""]
+    last: Sample  # from which the next move starts
+    prior: Belief  # of the state at the first sample
+    history: Any = None  # of the inputs, for a model with a dead time
+
+    @property
+    def weights(self) -> Float[Array, " N"]:
+        return jnp.exp(self.log_weights)
+
+    @property
+    def clock(self) -> FilterState:
+        """A Kalman filter's state without a belief, at the same place in the record."""
+        return FilterState(None, self.k, self.last, None, self.history)
+
+
 class Estimate(NamedTuple):
     """The state after `y[k]` and before it. A missing channel has a NaN innovation and a zero gain."""
 
@@ -153,6 +188,13 @@ def kalman_state(state: object) -> FilterState | None:
     """The state itself if it is a Kalman filter's, or else the first such among its fields."""
     parts = [state, *state] if isinstance(state, tuple) else []
     return next((part for part in parts if isinstance(part, FilterState)), None)
+
+
+def find_clock(state: object) -> FilterState | None:
+    """A Kalman filter's state that tells how far in the record this state is."""
+    if isinstance(state, IMMState):
+        return state.modes[0]
+    return state.clock if isinstance(state, ParticleState) else kalman_state(state)
 
 
 def is_belief(node: object) -> bool:

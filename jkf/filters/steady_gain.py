@@ -11,7 +11,7 @@ from jkf.core.gaussian import Affine, Belief, propagate
 from jkf.core.riccati import RiccatiMap, lyapunov, newton_root
 from jkf.core.update import Update, condition
 from jkf.filters.continuous_riccati import steady_covariance
-from jkf.models.base import Model
+from jkf.models.base import Model, refuse_observation
 from jkf.models.continuous import ContinuousLinearModel
 from jkf.models.fitted import model_in
 from jkf.models.linear import LinearModel
@@ -86,6 +86,7 @@ def steady_state(model: Model) -> SteadyState:
     if not isinstance(model, LinearModel | ContinuousLinearModel):
         kind = type(model).__name__
         raise TypeError(f"model must be a linear model to have a steady state, but is a {kind}.{plant_hint(model)}")
+    refuse_observation("a steady state", model)
     check_constant(model, "steady state")
     if isinstance(model, LinearModel):
         steady = _solve(model)

@@ -14,13 +14,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jkf.filters.base import Filter
-from jkf.filters.functions import as_filter, require_gaussian
+from jkf.filters.default import as_filter
+from jkf.filters.driver import observations_of
+from jkf.filters.functions import require_gaussian
 from jkf.filters.gate import count_gated
 from jkf.filters.smoothing.smoother import smooth_from
 from jkf.filters.state import FilterState
 from jkf.filters.stepping import JaxStepper, Stepper
 from jkf.filters.times import time_reached
-from jkf.models.base import Model, checked_outputs
+from jkf.models.base import Model, checked_outputs, refuse_observation
 from jkf.models.functions import FunctionModel
 from jkf.runtime.data.arrays import Numbers, finite, float_type, on_device, real, shape_error
 from jkf.runtime.data.dates import as_seconds
@@ -185,8 +187,11 @@ class Stream:
             raise shape_error("u", array.shape, (self._inputs,), "the earlier inputs had that shape")
         if name != "u":
             self._check_reading(self._layout, name, len(array))
+            for observation in observations_of(self.filter):
+                observation.check_values(array[None], 0)
         if variances is None:
             return _Entry(array, None)
+        refuse_observation("a reading with variances", self.filter.model)
         if name == "u":
             raise TypeError("variances is given, but only the readings of a nonlinear model take them. Leave it out.")
         self._stepper.check_variances()

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jkf.filters.protocols import State
-from jkf.filters.state import kalman_state
+from jkf.filters.state import find_clock
 from jkf.models.base import Model
 from jkf.runtime.data.arrays import refuse
 from jkf.runtime.data.dates import as_seconds
@@ -35,8 +35,8 @@ def in_order(record: Record) -> Bool[Array, " T"]:
 
 
 def time_reached(state: State | None) -> Float[Array, "..."] | None:
-    """The time of a state's last sample, which is NaN before the first. None in discrete time, which keeps none."""
-    inner = kalman_state(state)
+    """The time of a state's last sample, which is NaN before the first. None if the state keeps no time."""
+    inner = find_clock(state)
     return inner.last.t if inner is not None and isinstance(inner.last, Sample) else None
 
 

@@ -14,10 +14,11 @@ from jkf.core.algebra import as_matrix, diagonal, dot, reciprocal
 from jkf.core.gaussian import Affine, as_belief
 from jkf.core.invariant import state_information
 from jkf.filters.base import Filter
+from jkf.filters.default import as_filter
 from jkf.filters.extended import ExtendedKalmanFilter
-from jkf.filters.functions import as_filter
 from jkf.filters.gaussian import GaussianFilter
 from jkf.filters.state import FilterState
+from jkf.models.base import refuse_observation
 from jkf.runtime.data.record import Sample
 
 STAGES = (1.0, 1e-2, 1e-4)
@@ -49,6 +50,7 @@ def with_added_noise(build: Callable[[Any], Any], share: float) -> Callable[[Any
         filter = as_filter(build(params))
         if not isinstance(filter, GaussianFilter):
             raise TypeError(f"anneal needs a model to add noise to, but build returned a {type(filter).__name__}.")
+        refuse_observation("anneal", filter.model)
         if filter.model.find_manifold() is not None:
             raise TypeError("anneal cannot add noise to a state on a manifold. Leave it out, and use starts instead.")
         return _NoisierFilter(filter, share)

@@ -8,8 +8,8 @@ import numpy as np
 from jax.stages import Lowered
 
 from jkf.filters.base import Filter
+from jkf.filters.default import as_filter
 from jkf.filters.driver import may_warn, model_of, run
-from jkf.filters.functions import as_filter
 from jkf.likelihood.plain import LONG_RECORD, has_innovations
 from jkf.models.initial import Diffuse
 from jkf.models.linear import LinearModel
@@ -108,7 +108,8 @@ def _explain_bad_guess(filter_for: Callable[[int], Filter], records: list[Record
 def _check_linear_model(model: Any, initial: Any, records: list[Record]) -> tuple[str, ...]:
     if not isinstance(model, LinearModel) or not isinstance(initial, LinearModel) or model.varying():
         return ()
-    return _check_invertible(model, initial) + _check_early_gap(model, initial, records)
+    noise_remarks = _check_invertible(model, initial) if model.observation is None else ()
+    return noise_remarks + _check_early_gap(model, initial, records)
 
 
 def _check_invertible(model: LinearModel, initial: LinearModel) -> tuple[str, ...]:

@@ -18,6 +18,7 @@ from jkf.runtime.data.arrays import (
     device,
     finite,
     is_traced,
+    probabilities,
     real,
     refuse,
     shape_error,
@@ -197,6 +198,40 @@ class Stable(Constraint):
         # This is tanh, measured from the nearer bound, where its derivative must not round to zero.
         reflection = jnp.where(x < 0, 2 * jax.nn.sigmoid(x) - 1, 1 - 2 * jax.nn.sigmoid(-x))
         return polynomial(reflection).reshape(self.value.shape)
+
+
+class Probabilities(Constraint):
+    """A vector, or each row of a matrix, that stays positive and sums to 1, such as the `transition` of an `IMM`.
+
+    Args:
+        value: the initial guess. An entry that is zero stays zero.
+    """
+
+    free: Array  # the flat indexes of the entries that are scaled by exp(θ) before each row is divided by its sum
+
+    def __init__(self, value: Numbers):
+        value = finite("Probabilities' value", value)
+        if value.ndim not in (1, 2):
+            raise shape_error("Probabilities' value", value.shape, "(n,) or (rows, n)", "each row sums to 1")
+        value = probabilities("Probabilities' value", value)
+        known = np.ones(value.shape) if is_traced(value) else value
+        is_largest = np.arange(value.shape[-1]) == known.argmax(-1)[..., None]
+        self.free = jax.device_put(np.flatnonzero((known > 0) & ~is_largest))
+        self.value = device(value)
+
+    def at(self, theta: Float[Array, " size"]) -> Array:
+        exponents = jnp.zeros(self.value.size, theta.dtype).at[self.free].set(theta).reshape(self.value.shape)
+        scaled = self.value * jnp.exp(exponents - exponents.max(-1, keepdims=True))
+        return scaled / scaled.sum(-1, keepdims=True)
+
+    def logarithmic(self) -> np.ndarray:
+        return np.ones(self.free.shape[-1], bool)
+
+    def restarted(self, value: Numbers) -> Self:
+        other = type(self)(value)
+        if other.value.shape == self.value.shape and other.free.shape != self.free.shape:
+            raise ValueError("Probabilities in starts has other zeros than in params. Put them in the same places.")
+        return other
 
 
 class Fixed(Constraint):

@@ -8,13 +8,14 @@ from jaxtyping import Array, Float
 
 from jkf.filters.band import BandErrors, Weighting
 from jkf.filters.base import Filter
+from jkf.filters.default import as_filter
 from jkf.filters.driver import model_of
-from jkf.filters.functions import as_filter
 from jkf.filters.prediction import Ahead
 from jkf.filters.simulator import Simulator
 from jkf.likelihood.functions import innovation_cost, log_likelihood
 from jkf.likelihood.plain import SQUARED
 from jkf.likelihood.truth import AGAINST_TRUTH
+from jkf.models.base import refuse_observation
 from jkf.runtime.data.arrays import choice, shape_error
 from jkf.runtime.data.limits import HORIZON
 from jkf.runtime.data.record import Record
@@ -63,6 +64,8 @@ class Criterion(NamedTuple):
     def filter(self, built: Any) -> Filter:
         """The filter whose terms add up to the cost."""
         filter = as_filter(built)
+        if self.kind in SQUARED:
+            refuse_observation(f"objective={self.kind!r}", filter.find_model())
         if self.kind == "simulation":
             model = model_of(filter)
             if model is None:

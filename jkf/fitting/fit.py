@@ -3,7 +3,7 @@
 1. The arguments are checked: `fit`.
 2. The parameters become coordinates, with initial guesses: `run_fit`.
 3. The objective is built, the optimiser minimises it, and the Hessian gives the covariance: `run_search`.
-   With mini-batches or validation, `run_training` takes its place.
+   With mini-batches or validation, `run_training` takes its place, and for a particle filter `run_stochastic`.
 4. The result is checked, and remembers its records: `finish_fit`.
 """
 
@@ -20,7 +20,7 @@ from jaxtyping import Array
 
 from jkf.filters import driver
 from jkf.filters.base import Filter
-from jkf.filters.functions import as_filter
+from jkf.filters.default import as_filter
 from jkf.filters.matching import match_record
 from jkf.filters.times import check_spacing
 from jkf.fitting.annealing import STAGES, with_added_noise
@@ -32,6 +32,7 @@ from jkf.fitting.objective import Objective
 from jkf.fitting.optimizers import on_coordinates
 from jkf.fitting.result import Context, Fit, assemble_fit
 from jkf.fitting.space import Space
+from jkf.fitting.stochastic import run_stochastic
 from jkf.fitting.training import run_training
 from jkf.likelihood.batches import Batches, as_records
 from jkf.likelihood.dispatch import Plain, allow_fast_path
@@ -210,15 +211,17 @@ def run_fit(build: Any, params: Any, records: list[Record], criterion: Criterion
         check_truth("y", criterion.kind, initial, records)
     pad = criterion.kind != "custom" and not initial.varying() and not is_traced((initial, records))
     batches = Batches(records, pad)
-    if options.batch is not None or options.validation:
-        result = run_training(build, space, origin, initial, records, criterion, options)
+    is_training = options.batch is not None or bool(options.validation)
+    if is_training or initial.is_random:
+        search = run_training if is_training or criterion.kind != "likelihood" else run_stochastic
+        result = search(build, space, origin, initial, records, criterion, options)
         result = replaced(result, observations=jax.device_put(batches.observed()))
     else:
         result = _search_from_guesses(build, space, origin, batches, criterion, options, lower_checks(initial, records))
 
     if options.second_fit and int(result._stop) != Stop.BAD_GUESS:
         result = _run_second_fit(result, build, batches, options)
-    elif criterion.kind != "likelihood" or criterion.prior is not None:
+    elif criterion.kind != "likelihood" or (criterion.prior is not None and (is_training or not initial.is_random)):
         result = replaced(result, log_likelihood=_log_likelihood(result, build, batches, criterion, options))
     return finish_fit(result, build, initial, records)
 
@@ -266,7 +269,7 @@ def check_initial_model(built: Any, records: list[Record]) -> Filter:
         raise TypeError(f"build must return a model or a filter, but returned a {type(built).__name__}.")
     filter = as_filter(built)
     for record in records:
-        driver.check_resume(filter, None, record.t, len(record))
+        driver.check_data(filter, None, record.y, record.t)
     check_spacing(filter, records)
     if not is_traced(records) and all(np.isnan(record.y).all() for record in records):
         raise ValueError("y holds only NaN, so there is nothing to fit. Check how the data were read.")
@@ -491,7 +494,7 @@ def finish_fit(result: Fit, build: Any, initial: Filter, records: list[Record]) 
 
 
 def _count_diffuse_states(filter: Filter, record: Record) -> int:
-    model = driver.model_of(filter)
+    model = next(iter(filter.list_models()), None)
     if not isinstance(model, MatrixModel | RegressionModel | Wrapper):
         return 0
     if model.initial is None and record.u is not None:  # A regression learns their number from its regressors.

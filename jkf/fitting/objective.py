@@ -17,8 +17,7 @@ import numpy as np
 from jax.stages import Lowered
 from jaxtyping import Array, Bool, Float, Int
 
-from jkf.filters.driver import model_of
-from jkf.filters.functions import as_filter
+from jkf.filters.default import as_filter
 from jkf.fitting.criterion import Criterion, SquaresPrior, as_scalar, unit_of
 from jkf.fitting.space import Space
 from jkf.likelihood import dispatch
@@ -266,8 +265,7 @@ class _Builder:
 
     def covariances(self, params: Any, shared: Any) -> list[Array]:
         def of(built: Any) -> list[Array]:
-            model = model_of(as_filter(built))
-            return [] if model is None else model.list_covariances()
+            return [cov for model in as_filter(built).list_models() for cov in model.list_covariances()]
 
         def of_record(i: Any) -> list[Array]:
             # Variances become matrices of one entry, since a stack of vectors would pass for a matrix.

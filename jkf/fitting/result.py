@@ -16,7 +16,7 @@ from jkf.likelihood.truth import AGAINST_TRUTH
 from jkf.models.fitted import Fitted
 from jkf.optimize.loop import Stop, has_converged
 from jkf.optimize.minimize import Solution
-from jkf.runtime.data.arrays import Numbers
+from jkf.runtime.data.arrays import Numbers, on_device
 from jkf.runtime.data.labels import attach, attached
 from jkf.runtime.data.record import Record
 from jkf.runtime.jit.modules import Packed, replaced
@@ -27,6 +27,7 @@ _MESSAGES = {
     Stop.SMALL_GAINS: (
         "converged: the objective had almost stopped improving (its gains had become small), perhaps short of a minimum"
     ),
+    Stop.WITHIN_NOISE: "converged: the Monte Carlo errors are at most a tenth of the standard errors",
     Stop.UNTESTED: "ended without a test of convergence; see fit.history for whether the cost still fell",
     Stop.STEP_LIMIT: "not converged: the step limit was reached; raise max_steps, or pass this fit as params to go on",
     Stop.STALLED: "not converged: the optimiser stalled short of a confirmed minimum; try other initial guesses",
@@ -114,6 +115,7 @@ class Fit(Fitted):
     _notes: tuple[str, ...] = eqx.field(static=True, default=())  # assumptions, printed without a warning
     _candidates: tuple[tuple[str, tuple[Any, ...]], ...] = eqx.field(static=True, default=())  # as columns
     path: str | None = eqx.field(static=True, default=None)
+    _monte_carlo_errors: Float[Array, " entries"] | None = None
 
     @property
     def params(self) -> Any:
@@ -122,6 +124,13 @@ class Fit(Fitted):
     @property
     def stderr(self) -> Any:
         return self._stderr.unpack()
+
+    @property
+    def monte_carlo_error(self) -> Any:
+        """For a `ParticleFilter`, how much the estimates vary with its key, shaped like `params`. Otherwise None."""
+        if self._monte_carlo_errors is None or self._space is None:
+            return None
+        return on_device(self._space.tree(self._space.split(self._monte_carlo_errors)))
 
     @property
     def model(self) -> Any:
@@ -194,8 +203,8 @@ class Fit(Fitted):
     def history(self) -> Any:
         """A DataFrame of the `cost` at each step of `fit`, and with `validation` also of the `validation_cost`.
 
-        With `batch`, a step's cost is the estimate from its records. Without `batch` and `validation`, it is the least
-        so far from that initial guess. The history is None after `identify`, `jit`, `vmap` or `grad`.
+        With `batch` or a `ParticleFilter`, a step's cost is a random estimate. Otherwise, without `validation`, it is
+        the least so far from that initial guess. The history is None after `identify`, `jit`, `vmap` or `grad`.
         """
         import pandas as pd
 

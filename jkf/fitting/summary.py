@@ -87,12 +87,15 @@ def parameter_table(fit: Any, wanted: Callable[[str], bool] = lambda name: True)
     """Of the parameters whose names, up to the first dot or bracket, are `wanted`."""
     errors = np.full(len(fit.names), np.nan) if fit._no_errors else np.sqrt(np.abs(np.diag(fit.cov)))
     remarks = dict.fromkeys(fit.on_bound, "on a bound") | dict.fromkeys(fit.unidentified, "not identifiable")
-    rows = [
-        (name, *with_error(value, np.nan if fixed else error), "fixed" if fixed else remarks.get(name, ""))
-        for name, value, error, fixed in zip(fit.names, np.asarray(fit.estimates), errors, fit._fixed, strict=True)
-        if wanted(re.split(r"[.[]", name)[0])
-    ]
-    return Table(("parameter", "estimate", "std. error", ""), rows)
+    is_random = fit._monte_carlo_errors is not None
+    rows = []
+    for i, (name, value, fixed) in enumerate(zip(fit.names, np.asarray(fit.estimates), fit._fixed, strict=True)):
+        cells = [name, *with_error(value, np.nan if fixed else errors[i])]
+        if is_random:
+            cells.append("-" if fixed else f"{fit._monte_carlo_errors[i]:.2g}")
+        if wanted(re.split(r"[.[]", name)[0]):
+            rows.append((*cells, "fixed" if fixed else remarks.get(name, "")))
+    return Table(("parameter", "estimate", "std. error", *["Monte Carlo error"] * is_random, ""), rows)
 
 
 def _candidates(fit: Any) -> list[Table]:
@@ -135,7 +138,7 @@ def _notes(fit: Any) -> list[str]:
         )
     notes += [f"Warning: {remark}" for remark in fit._all_remarks()]
     if int(fit._stop) == Stop.UNTESTED:
-        notes.append("A fit with batch or validation has no standard errors.")
+        notes.append("A fit without a test of convergence has no standard errors.")
     elif fit._no_errors and fit.objective in AGAINST_TRUTH:
         notes.append("An objective on true states gives no standard errors.")
     elif fit._no_errors:

@@ -52,11 +52,11 @@ def run_training(
     criterion: Criterion,
     options: "Options",
 ) -> Fit:
-    """The search with `batch` or `validation`."""
+    """The search with `batch` or `validation`, or of a random filter with another objective than the likelihood."""
     _check_training(options, space, len(records), traced=is_traced((initial, origin, records)) or tracing())
     validation = [match_record(initial.find_model(), record) for record in options.validation]
     for record in validation:
-        driver.check_resume(initial, None, record.t, len(record))
+        driver.check_data(initial, None, record.y, record.t)
     if validation and criterion.kind in AGAINST_TRUTH:
         check_truth("validation", criterion.kind, initial, validation)
 
@@ -84,6 +84,10 @@ def _check_training(options: "Options", space: Space, records: int, traced: bool
             "validation is given, but its records have no values for the PerRecord parameters. Share those "
             "parameters, or give each record its prior by jkf.Record(..., initial=...)."
         )
+    refuse_search_options(options, "a fit with batch or validation")
+
+
+def refuse_search_options(options: "Options", caller: str) -> None:
     unusable = {
         "optimizer='gauss-newton'": options.optimizer is GAUSS_NEWTON,
         "starts": options.starts != 1,
@@ -92,7 +96,7 @@ def _check_training(options: "Options", space: Space, records: int, traced: bool
     }
     for name, given in unusable.items():
         if given:
-            raise ValueError(f"{name} is given, which a fit with batch or validation cannot use. Leave it out.")
+            raise ValueError(f"{name} is given, which {caller} cannot use. Leave it out.")
 
 
 class Trained(NamedTuple):
@@ -118,11 +122,16 @@ class Costs:
         steps = capacity(max(map(len, records)))
         padded = criterion.kind != "custom" and not initial.varying()
         self.records = [record.padded(steps) if padded else record for record in records]
+        self.is_random = initial.is_random
         self.is_mean = criterion.kind == "state_error"
         self.weights = np.array([int(count_known_errors(initial, record)) if self.is_mean else 1 for record in records])
 
-        def of_record(theta: Array, index: Array, record: Record) -> Float[Array, ""]:
+        self.draws = 0  # of random numbers so far: a random filter gets new ones for each gradient
+
+        def of_record(theta: Array, index: Array, record: Record, draw: Array) -> Float[Array, ""]:
             built = build(space.of_record(space.at(theta), index))
+            if initial.is_random:
+                built = built.with_key_folded(draw).with_key_folded(index)
             if criterion.kind == "custom":
                 return criterion.custom_cost(built, record)
             return dispatch.record_cost(criterion.filter(built), record, criterion.kind, fast_path).value
@@ -134,9 +143,9 @@ class Costs:
         self._value_and_grad = jax.jit(jax.value_and_grad(of_record))
         self._prior = jax.jit(jax.value_and_grad(of_prior))
 
-    def value(self, theta: Theta, indexes: np.ndarray) -> float:
+    def value(self, theta: Theta, indexes: np.ndarray, draw: int = 0) -> float:
         """Without the prior."""
-        values = [self._value(theta, index, self.records[index]) for index in indexes]
+        values = [self._value(theta, index, self.records[index], draw) for index in indexes]
         return float(np.sum(values) * self._scale(indexes, len(indexes)))
 
     def prior(self, theta: Theta) -> float:
@@ -144,7 +153,8 @@ class Costs:
 
     def value_and_grad(self, theta: Theta, indexes: np.ndarray, total_records: int) -> tuple[Any, Theta]:
         """The estimate that the records with these `indexes` give of the objective on `total_records`."""
-        parts = [self._value_and_grad(theta, index, self.records[index]) for index in indexes]
+        self.draws += 1
+        parts = [self._value_and_grad(theta, index, self.records[index], self.draws) for index in indexes]
         scale = self._scale(indexes, total_records)
 
         def total(of_prior: Array, *of_records: Array) -> Any:
@@ -169,7 +179,7 @@ class Training:
 
     def run(self, space: Space, theta: Theta, optimizer: Any, max_steps: int, kind: str) -> Trained:
         evaluate = functools.partial(self._evaluate, self._draw_batches())
-        if optimizer is None and self.batch is None:
+        if optimizer is None and self.batch is None and not self.costs.is_random:
             self._run_lbfgs(evaluate, space, theta, max_steps, kind)
         else:
             optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, max_steps))

@@ -87,7 +87,7 @@ def identify(
     if data.inputs:  # The index of a series without inputs often omits weekends on purpose.
         for record in records:
             warn_if_index_is_uneven(record)
-    bad_samples = remarks_on_bad_samples(records)
+    bad_samples = () if structure._has_counts else remarks_on_bad_samples(records)
     for remark in bad_samples:
         warn(remark)
     with interruptible(), _one_blas_thread(), allow_fast_path(settings.fast_path):

@@ -15,23 +15,35 @@ from jkf.identification.data.records import Data
 from jkf.identification.linear_systems import powers
 from jkf.identification.structure import BuiltInStructure
 from jkf.models.linear import LinearModel
-from jkf.models.structural import check_season, model_of_components
+from jkf.models.observations import Binomial, Observation, Poisson, checked_observation
+from jkf.models.structural import check_season, checked_offset, model_of_components
+from jkf.runtime.data.arrays import Numbers
 from jkf.runtime.data.limits import HARMONICS
 from jkf.runtime.jit.tracing import namespace
 
 _EXPLAINED = 1e-6  # of a regressor's standard deviation
+_CHANGE_OF_LOG_RATE = 0.03  # the variance of one step
 _SHARES = {"noise": 0.3, "level": 0.3, "slope": 1e-3, "seasonal": 1e-2}  # of the variance of a step in the data
 
 
 class StructuralForm(NamedTuple):
     periods: tuple[str, ...]  # as text, so that they are not traced under jit
     harmonics: tuple[int, ...]
+    counts: str = ""  # "Poisson" or "Binomial"; from version 6 of the file format on, as are the next two
+    trials: Any = None
+    offset: Any = None
 
     def __call__(self, params: dict[str, Any]) -> LinearModel:
         variances = namespace(params).atleast_1d(params.get("seasonal", np.zeros(0)))
         seasons = list(zip(map(float, self.periods), self.harmonics, variances, strict=True))
         D = params["coefficients"][None] if "coefficients" in params else None
-        return model_of_components(params["noise"], params["level"], params.get("slope"), seasons, D)
+        others = {"D": D, "d": self.offset, "observation": self._observation()}
+        return model_of_components(params.get("noise"), params["level"], params.get("slope"), seasons, **others)
+
+    def _observation(self) -> Observation | None:
+        if not self.counts:
+            return None
+        return Poisson() if self.counts == "Poisson" else Binomial(self.trials)
 
     def is_overparametrised(self) -> bool:
         return False
@@ -41,7 +53,8 @@ class StructuralForm(NamedTuple):
         parts += [f"a season of {float(period):g}" for period in self.periods]
         if "coefficients" in fit.params:
             parts.append("regressors")
-        return f"Structural model: {', '.join(parts)}", None
+        title = f"Structural model of {self.counts} counts" if self.counts else "Structural model"
+        return f"{title}: {', '.join(parts)}", None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -54,6 +67,8 @@ class Structural(BuiltInStructure):
     Args:
         slope: whether the level has one.
         seasons: maps each period, in samples, to its number of harmonics.
+        observation: `Poisson()` or a `Binomial`, for counts. There is then no `noise`.
+        offset: as for `structural_model`.
 
     References:
         Harvey (1989).
@@ -61,6 +76,8 @@ class Structural(BuiltInStructure):
 
     slope: bool = False
     seasons: Mapping[float, int] | None = None
+    observation: Observation | None = None
+    offset: Numbers = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.seasons, Mapping | None):
@@ -68,6 +85,18 @@ class Structural(BuiltInStructure):
         for period, harmonics in (self.seasons or {}).items():
             check_season(period, harmonics)
         HARMONICS.check("the number of harmonics in seasons", sum((self.seasons or {}).values()))
+        checked_offset(self.offset)
+        if self.observation is not None and type(checked_observation(self.observation)) not in (Poisson, Binomial):
+            raise TypeError("observation must be Poisson() or a Binomial. For another, use structural_model and fit.")
+
+    @property
+    def _has_counts(self) -> bool:
+        return self.observation is not None
+
+    def _fit(self, data: Data, criterion: Criterion, options: Options) -> Fit:
+        if self._has_counts:  # No offset can be subtracted from a count.
+            return self._search(data, criterion, options)
+        return super()._fit(data, criterion, options)
 
     def _search(self, data: Data, criterion: Criterion, options: Options) -> Fit:
         if data.nuisance.band:
@@ -78,8 +107,14 @@ class Structural(BuiltInStructure):
         data.check_excitation()
         data.check_rate()
         seasons = self.seasons or {}
-        form = StructuralForm(tuple(repr(float(period)) for period in seasons), tuple(map(int, seasons.values())))
-        ones = {"noise": np.ones(()), "level": np.ones(())}
+        form = StructuralForm(
+            periods=tuple(repr(float(period)) for period in seasons),
+            harmonics=tuple(map(int, seasons.values())),
+            counts=type(self.observation).__name__ if self._has_counts else "",
+            trials=self.observation.trials if isinstance(self.observation, Binomial) else None,
+            offset=checked_offset(self.offset),
+        )
+        ones = {name: np.ones(()) for name in (["level"] if self._has_counts else ["noise", "level"])}
         if self.slope:
             ones["slope"] = np.ones(())
         if seasons:
@@ -87,7 +122,8 @@ class Structural(BuiltInStructure):
         model = form(ones)
         data.check_length(sum(map(np.size, ones.values())) + data.inputs, model.states, "this model")
         _check_regressors(model, data)
-        return run_fit(form, _initial_params(ones, data), data.records, criterion, options)
+        params = _initial_params_of_counts(ones, data) if self._has_counts else _initial_params(ones, data)
+        return run_fit(form, params, data.records, criterion, options)
 
     def _restore_offsets(self, fit: Fit, data: Data, u: np.ndarray, y: np.ndarray) -> Fit:
         return amended(fit, data)  # The level takes up any offset.
@@ -103,6 +139,14 @@ def _initial_params(ones: dict[str, Any], data: Data) -> dict[str, Any]:
     if m:
         units = data.scales[m] / data.scales[:m]
         params["coefficients"] = Pinned(units * coefficients, np.arange(m), units)
+    return params
+
+
+def _initial_params_of_counts(ones: dict[str, Any], data: Data) -> dict[str, Any]:
+    """A log rate or a logit has no unit, so the guess need not look at the counts."""
+    params = initial_variances(ones, _CHANGE_OF_LOG_RATE)
+    if m := data.inputs:
+        params["coefficients"] = Pinned(np.zeros(m), np.arange(m), 1 / data.scales[:m])
     return params
 
 

@@ -36,6 +36,11 @@ class Structure(abc.ABC):
             `build` and `params`, as `fit` takes them.
         """
 
+    @property
+    def _has_counts(self) -> bool:
+        """Whether the outputs are counts, among which a rare large one is no bad sample."""
+        return False
+
     def _fit_response(self, response: FrequencyData, options: Options) -> Fit:
         raise TypeError(
             f"y is a frequency response, which {type(self).__name__} cannot be fitted to. Use jkf.TransferFunction or "

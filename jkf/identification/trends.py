@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jkf.filters import driver
-from jkf.filters.functions import as_filter
+from jkf.filters.default import as_filter
 from jkf.fitting.constraints import Constraint, Fixed, Positive
 from jkf.fitting.criterion import Criterion
 from jkf.fitting.fit import Options

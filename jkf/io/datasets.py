@@ -1,4 +1,4 @@
-"""Two public-domain series, as the statsmodels package distributes them."""
+"""Three public-domain series. The first two are as the statsmodels package distributes them."""
 
 from importlib import resources
 from typing import Any
@@ -21,6 +21,16 @@ def load_co2() -> Any:
         Carbon Dioxide Information Analysis Center, Oak Ridge National Laboratory.
     """
     return _series("co2.csv", parse_dates=True)
+
+
+def load_polio() -> Any:
+    """Return the monthly cases of poliomyelitis in the United States, 1970 to 1983, as a pandas Series.
+
+    References:
+        Reported by the U.S. Centers for Disease Control, and listed by S. L. Zeger, "A Regression Model for Time
+        Series of Counts", Biometrika 75 (1988).
+    """
+    return _series("polio.csv", parse_dates=True).astype(float)
 
 
 def _series(name: str, parse_dates: bool) -> Any:

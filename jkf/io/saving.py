@@ -14,7 +14,7 @@ from jkf.core.gaussian import Belief, Evidence
 from jkf.filters.bucy import BucyState
 from jkf.filters.counting import label_holder, state_labels
 from jkf.filters.fixed_gain import FixedGainState
-from jkf.filters.state import FilterState
+from jkf.filters.state import FilterState, IMMState, ParticleState
 from jkf.fitting import constraints
 from jkf.fitting.covariance import Uncertainty
 from jkf.fitting.result import Fit
@@ -63,7 +63,9 @@ _STATES: dict[str, type] = {
     "rels": RELSState,
     "rls": RLSState,
     "lags": Lags,
-    "fixed gain": FixedGainState,  # from version 6 on
+    "fixed gain": FixedGainState,  # from version 6 on, as are the next two
+    "imm": IMMState,
+    "particles": ParticleState,
 }
 _FORMS: dict[str, type] = {
     "state space": StateSpaceForm,
@@ -89,7 +91,7 @@ _PARTS: dict[str, type] = {
 _KNOWN = _STATES | _FORMS | _PARTS
 _CONSTRAINTS = {
     name: getattr(constraints, name)
-    for name in "Free Positive Bounded Covariance Stable Fixed Pinned PerRecord Partly Increasing".split()
+    for name in "Free Positive Bounded Covariance Stable Fixed Pinned PerRecord Partly Increasing Probabilities".split()
 }
 # The fields of `Fit` that every version holds. A file names them without the underscore.
 _FIT_FIELDS = (
@@ -118,6 +120,7 @@ def save_fit(fit: Fit, path: PathLike) -> None:
         "notes": fit._notes,  # from version 4 on
         "path": fit.path,
         "history": fit._history_columns,  # from version 6 on
+        "monte_carlo_errors": fit._monte_carlo_errors,
     }
     write_document(path, "jkf fit", {name: encode(value, _KNOWN) for name, value in fields.items()})
 
@@ -151,6 +154,7 @@ def load_fit(path: PathLike, build: Callable[[Any], Any] | None = None, *, like:
             "_candidates": with_python_numbers(read("candidates") or ()),
             "_notes": read("notes") or (),
             "path": read("path"),
+            "_monte_carlo_errors": read("monte_carlo_errors"),
         }
         constrained = _unpack_constraints(read("constraints") or {})
         labels = _unpack_labels(read("labels"))

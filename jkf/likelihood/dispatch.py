@@ -89,7 +89,7 @@ def _has_steady_state(filter: Any) -> bool:
     """The linear fast paths repeat the equations of these two classes, so they must not stand in for a subclass."""
     if type(filter) is not KalmanFilter or type(filter.model) is not LinearModel or filter.model.varying():
         return False
-    if filter.gate is not None or filter.dof is not None or filter.square_root:
+    if filter.gate is not None or filter.dof is not None or filter.square_root or filter.model.observation is not None:
         return False
     return len(filter.model.C) <= 4 * filter.model.states  # Beyond that, the full matrix V⁻¹ does not pay.
 

@@ -21,6 +21,7 @@ from jkf.core.algebra import ldl, reciprocal, root, substitute
 from jkf.filters import driver
 from jkf.filters.base import Filter
 from jkf.filters.gaussian import GaussianFilter
+from jkf.filters.predictive import PredictingFilter
 from jkf.filters.times import in_order
 from jkf.likelihood.plain import has_innovations, scored_channels
 from jkf.runtime.data.record import Record, Sample
@@ -91,8 +92,9 @@ class _Row(NamedTuple):
 
 def _step(filter: Filter, state: Any, sample: Sample, squared: bool) -> tuple[Any, _Row]:
     state, estimate = filter.advance(state, sample)
-    student = isinstance(filter, GaussianFilter) and filter.heavy_tailed
-    if not squared and (student or not has_innovations(estimate)):
+    is_student = isinstance(filter, GaussianFilter) and filter.heavy_tailed
+    is_mixture = isinstance(filter, PredictingFilter) and not filter.predicts_gaussians
+    if not squared and (is_student or is_mixture or not has_innovations(estimate)):
         return state, _Row(-estimate.log_likelihood)
     counted = scored_channels(sample, estimate)
     if not squared and filter.gating:

@@ -9,12 +9,13 @@ from jaxtyping import Array, Bool, Float
 
 from jkf.filters import driver
 from jkf.filters.base import Filter
-from jkf.filters.functions import as_filter, pair_with_records
+from jkf.filters.default import as_filter
+from jkf.filters.functions import pair_with_records
 from jkf.filters.rounding import update_peak_variance
 from jkf.filters.times import in_order
 from jkf.likelihood.dispatch import fast_path_allowed, sum_record
 from jkf.likelihood.plain import LONG_RECORD, Term, has_innovations, log_likelihood_term, squared_innovation
-from jkf.models.base import Model
+from jkf.models.base import Model, refuse_observation
 from jkf.runtime.data.arrays import Numbers, on_device
 from jkf.runtime.data.record import Record, Sample
 from jkf.runtime.jit.compiling import compiled, dry_run
@@ -48,7 +49,10 @@ def innovation_cost(model: Model | Filter, y: Numbers, u: Numbers = None, t: Num
     Returns:
         The sum over all records, without the innovations whose variance a diffuse initial state makes infinite.
     """
-    return _sum_records(squared_innovation, pair_with_records(model, y, u, t))
+    pairs = pair_with_records(model, y, u, t)
+    for filter, _ in pairs:
+        refuse_observation("innovation_cost", filter.find_model())
+    return _sum_records(squared_innovation, pairs)
 
 
 def lower_log_likelihood(model: Model, record: Record) -> list[Lowered]:
@@ -63,9 +67,13 @@ def lower_log_likelihood(model: Model, record: Record) -> list[Lowered]:
 def _sum_records(term: Term, pairs: list[tuple[Filter, Record]]) -> Float[Array, ""]:
     values = []
     for filter, record in pairs:
-        driver.check_resume(filter, None, record.t, len(record))
+        driver.check_data(filter, None, record.y, record.t)
         long = len(record) > LONG_RECORD
-        if long or is_traced((filter, record)) or tracing():
+        traced = is_traced((filter, record)) or tracing()
+        if filter.is_random and term is log_likelihood_term and not traced:
+            values.append(driver.run(filter, record).log_likelihood)  # Its warnings would take a second run.
+            continue
+        if long or traced:
             gaps = long and term is log_likelihood_term and (is_traced(record.y) or bool(np.isnan(record.y).any()))
             value = driver.call_padded(_sum, filter, record, term=term, gaps=gaps, fast_path=fast_path_allowed.get())
             doubtful = False
@@ -90,7 +98,8 @@ def _sum_and_check_rounding(filter: Filter, record: Record, *, term: Term) -> tu
     def step(carry: tuple[Any, Array, Array], sample: Sample) -> tuple[tuple[Any, Array, Array], None]:
         state, value, peak = carry
         state, estimate = ready.advance(state, sample)
-        if has_innovations(estimate) and jnp.shape(estimate.innovation_cov) == (len(peak), len(peak)):
+        is_checked = has_innovations(estimate) and not driver.observations_of(ready)
+        if is_checked and jnp.shape(estimate.innovation_cov) == (len(peak), len(peak)):
             peak = update_peak_variance(peak, sample, estimate)
         return (state, value + term(sample, estimate), peak), None
 

@@ -14,6 +14,7 @@ from jkf.core.gaussian import Affine, Belief, Gaussian
 from jkf.core.tolerances import CERTAIN
 from jkf.models.gaps import measure_safely, with_finite_matrix
 from jkf.models.manifolds.base import Manifold, Reals
+from jkf.models.observations import Observation
 from jkf.models.sensors import Sensors
 from jkf.runtime.data.arrays import shape_error
 from jkf.runtime.data.record import Record, Sample
@@ -138,12 +139,20 @@ class Model(Module):
         """The function that subtracts two states, or None if that is plain subtraction."""
         return None if type(self).state_difference is Model.state_difference else self.state_difference
 
+    def wraps_outputs(self) -> bool:
+        """Whether `difference` may be anything but plain subtraction."""
+        return type(self).difference is not Model.difference
+
     def find_manifold(self) -> Manifold | None:
         """None if the states are vectors."""
         return None
 
     def find_sensors(self) -> Sensors | None:
         """None if the outputs are one measurement."""
+        return None
+
+    def find_observation(self) -> Observation | None:
+        """None if the outputs have Gaussian noise. Otherwise `measure` gives the output without any noise."""
         return None
 
     # Noise.
@@ -184,6 +193,19 @@ class Model(Module):
         prior = self.prior()
         return [prior.cov] if isinstance(prior, Gaussian) else []
 
+    # Random moves.
+
+    @property
+    def substeps(self) -> int:
+        """In how many Gaussian pieces a random move is drawn."""
+        return 1
+
+    def last_substep(
+        self, x: Float[Array, " n"], sample: Sample, following: Sample, normal: Float[Array, "substeps-1 dim"]
+    ) -> Affine:
+        """The last piece of a random move, after those before it have been drawn from standard normal numbers."""
+        return self.move(x, sample, following)
+
     # Derivatives.
 
     def measure_with_gaps(self, x: Float[Array, " n"], sample: Sample) -> Affine:
@@ -223,7 +245,7 @@ class Model(Module):
 
     def blank_sample(self) -> Any:
         """What the next move needs of the last sample, before there is one."""
-        return Sample(None, jnp.zeros(OPEN_ROOM), jnp.full((), jnp.nan, float)) if self.continuous else None
+        return open_sample() if self.continuous else None
 
     @property
     def has_run_check(self) -> bool:
@@ -232,6 +254,11 @@ class Model(Module):
 
     def check_run(self, record: Record, x: Float[Array, "T n"], P: Float[Array, "T n n"] | None = None) -> None:
         """After a run, warn of what makes the model doubtful along these states."""
+
+
+def open_sample() -> Sample:
+    """The place for a last sample in a state that has seen none."""
+    return Sample(None, jnp.zeros(OPEN_ROOM), jnp.full((), jnp.nan, float))
 
 
 def space_of(model: Model, x: Float[Array, " n"]) -> Manifold:
@@ -245,6 +272,16 @@ def refuse_manifold_or_sensors(caller: str, model: Model) -> None:
         raise TypeError(
             f"model has a manifold or sensors, which {caller} cannot use. Use ExtendedKalmanFilter or "
             "UnscentedKalmanFilter, and find parameters with jkf.fit."
+        )
+
+
+def refuse_observation(caller: str, model: Model | None) -> None:
+    """Refuse a model whose outputs are not Gaussian."""
+    observation = None if model is None else model.find_observation()
+    if observation is not None:
+        raise TypeError(
+            f"model has the observation {type(observation).__name__}, but {caller} needs Gaussian noise. Use "
+            "jkf.filter, jkf.predict and jkf.diagnose, and jkf.fit with its default objective."
         )
 
 

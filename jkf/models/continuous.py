@@ -11,12 +11,13 @@ from jkf.core.algebra import dot
 from jkf.core.exponential import Flow, flow
 from jkf.core.gaussian import Affine
 from jkf.core.riccati import continuous_lyapunov
-from jkf.models.base import time_between
+from jkf.models.base import refuse_observation, time_between
 from jkf.models.fitted import model_in
 from jkf.models.initial import Initial
 from jkf.models.linear import LinearModel
 from jkf.models.matrices import MatrixModel, input_term
-from jkf.models.varying import at, check_length, entries, horizon
+from jkf.models.observations import Observation
+from jkf.models.varying import at, check_length, entries, horizon, with_entries
 from jkf.models.wrapping import plant_hint
 from jkf.runtime.data.arrays import Numbers, choice, device, finite, refuse, shape_error
 from jkf.runtime.data.dates import as_seconds
@@ -27,7 +28,7 @@ from jkf.runtime.jit.tracing import is_traced, select
 
 
 class ContinuousLinearModel(MatrixModel):
-    """A linear Gaussian model in continuous time, sampled at any times.
+    """A linear model in continuous time, sampled at any times.
 
         dx   = (A x + B u + c) dt + G dW
         y[k] = C x(t[k]) + D u[k] + d + v[k]
@@ -37,6 +38,7 @@ class ContinuousLinearModel(MatrixModel):
         Q: the spectral density of `W`.
         R: the covariance of `v` in one sample.
         hold: `"zero"` for an input that stays at `u[k]` until the next sample, or `"linear"`.
+        observation: in place of `R`, as in `LinearModel`.
     """
 
     continuous: ClassVar[bool] = True
@@ -51,7 +53,7 @@ class ContinuousLinearModel(MatrixModel):
         A: Numbers,
         C: Numbers,
         Q: Numbers,
-        R: Numbers,
+        R: Numbers = None,
         initial: Initial | str,
         B: Numbers = None,
         D: Numbers = None,
@@ -59,10 +61,11 @@ class ContinuousLinearModel(MatrixModel):
         c: Numbers = None,
         d: Numbers = None,
         hold: str = "zero",
+        observation: Observation | None = None,
     ):
         self.hold = choice("hold", hold, "zero", "linear")
         self._even = None
-        self._set_fields(A, B, C, D, G, Q, R, c, d, initial)
+        self._set_fields(A, B, C, D, G, Q, R, c, d, initial, observation)
         self._check_fields()
 
     def needs_times(self) -> bool:
@@ -95,7 +98,12 @@ class ContinuousLinearModel(MatrixModel):
         return replaced(self, _even=flow(self.A, self.state_noise(), record.interval))
 
     def _discretised(self, dt: Any, exact: bool) -> LinearModel:
-        fields: dict[str, Any] = {"C": self.C, "D": self.D, "R": self._R, "d": self.d, "initial": self.initial}
+        fields: dict[str, Any] = {
+            "C": self.C,
+            "D": self.D,
+            "d": self.d,
+            "initial": self.initial,
+        } | self.noise_argument()
         if self.hold == "linear" and self.D is not None:
             fields["D"] = jnp.concatenate([self.D, jnp.zeros_like(self.D)], axis=-1)
         return LinearModel(**fields | _sampled(self, device(dt), exact))
@@ -125,6 +133,8 @@ def discretize(model: ContinuousLinearModel, dt: Numbers, method: str = "exact")
     if not isinstance(model, ContinuousLinearModel):
         raise TypeError(f"model must be a ContinuousLinearModel, but is a {type(model).__name__}.{plant_hint(model)}")
     exact = choice("method", method, "exact", "approximate") == "exact"
+    if not exact:
+        refuse_observation("method='approximate'", model)
     dt = finite("dt", as_seconds("dt", dt))
     if dt.ndim > 1:
         raise shape_error("dt", dt.shape, "() or (T,)", "give one interval, or one for each sample")
@@ -145,7 +155,7 @@ def _sampled(model: ContinuousLinearModel, dt: Array, exact: bool) -> dict[str, 
     """The arguments of `LinearModel` that depend on the interval."""
 
     def one(fields: dict[str, Array], dt: Array) -> dict[str, Any]:
-        now = replaced(model, **fields)
+        now = with_entries(model, fields)
         step = flow(now.A, now.state_noise(), dt)
         B, c, G = (None if M is None else dot(step.held, M) for M in (now.B, now.c, now.G))
         if B is not None and model.hold == "linear":

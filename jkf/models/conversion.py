@@ -49,7 +49,12 @@ def to_continuous(model: Any, dt: Numbers = None) -> ContinuousLinearModel:
     A = logm(discrete).real / interval
     held = expm(np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]]) * interval)[:n, n:]
     B, c = (None if M is None else np.linalg.solve(held, np.asarray(M, float)) for M in (model.B, model.c))
-    fields: dict[str, Any] = {"C": model.C, "D": model.D, "R": model._R, "d": model.d, "initial": model.initial}
+    fields: dict[str, Any] = {
+        "C": model.C,
+        "D": model.D,
+        "d": model.d,
+        "initial": model.initial,
+    } | model.noise_argument()
     continuous = ContinuousLinearModel(A=A, B=B, c=c, Q=_noise_density(model, A, interval), **fields)
     attach(continuous, labels._replace(interval=interval))
     return continuous

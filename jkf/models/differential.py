@@ -16,6 +16,7 @@ from jkf.models.base import Model, space_of, time_between
 from jkf.models.flow import integrate
 from jkf.models.functions import Function, FunctionModel
 from jkf.models.manifolds.base import Manifold
+from jkf.models.observations import Observation
 from jkf.models.sensors import Sensor
 from jkf.models.solvers import Midpoint, RungeKutta, Solver, checked_solver, predict_with_halved_steps, warn_if_coarse
 from jkf.models.varying import at, entries
@@ -49,6 +50,7 @@ class ContinuousNonlinearModel(FunctionModel):
         input_noise: the spectral density of white noise on `u`, or a function that returns it. What it does to the
             rate is added to `G Q Gᵀ`, and `Q` may then be left out.
         sensors: in place of `h`, `R` and `residual`, a dictionary of `Sensor`s.
+        observation: in place of `R`, the distribution of `y` given `h`, such as `Poisson()`.
 
     References:
         Jazwinski (1970), section 8.3.
@@ -75,6 +77,7 @@ class ContinuousNonlinearModel(FunctionModel):
         manifold: Manifold | None = None,
         input_noise: Numbers = None,
         sensors: Mapping[str, Sensor] | None = None,
+        observation: Observation | None = None,
     ):
         self._set_state(initial, manifold)
         n = len(self.initial.cov)
@@ -87,7 +90,7 @@ class ContinuousNonlinearModel(FunctionModel):
         self.hold = choice("hold", hold, "zero", "linear")
         self.solver = checked_solver(solver, RungeKutta())
         self._set_dynamics(f, Q, input_noise, q)
-        self._set_outputs(h, R, residual, sensors)
+        self._set_outputs(h, R, residual, sensors, observation)
 
     def _noise_fields(self) -> dict[str, Any]:
         return super()._noise_fields() | {"G": self.G}
@@ -132,23 +135,28 @@ class ContinuousNonlinearModel(FunctionModel):
     def check_run(self, record: Record, x: Float[Array, "T n"], P: Float[Array, "T n n"] | None = None) -> None:
         warn_if_coarse(self.solver, functools.partial(_halved, self), *pad_run(self, record, x, P), self.manifold)
 
-    def draw_move(self, x: Float[Array, " n"], sample: Sample, following: Sample, normal: Array) -> Float[Array, " n"]:
+    @property
+    def substeps(self) -> int:
+        return self.solver.steps
+
+    def last_substep(self, x: Float[Array, " n"], sample: Sample, following: Sample, normal: Array) -> Affine:
         """Each step of the solver draws from the equation linearised along it, which is exact for a linear `f`.
 
         The Hessian of `f` shifts the mean by Itô's term, without which the moments err in proportion to the step.
         """
         piece = replaced(self, solver=self.solver.piece())
-        shares = jnp.linspace(0, 1, len(normal) + 1)
+        shares = jnp.linspace(0, 1, self.substeps + 1)
         space = space_of(self, x)
 
-        def step(x: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+        def step(x: Array, row: tuple[Array, ...]) -> tuple[Array, Affine]:
             start, end = (between(sample, following, share, self.hold) for share in row[:2])
             moved = piece.move(x, start, end)
             _, hessians = self._linearise_in_errors("f", lambda x: self.drift(x, start).matrix, x)
             ito = (hessians * moved.noise).sum((1, 2)) * (end.t - start.t) / 4
-            return space.plus(moved.mean, dot(moved.matrix, ito) + moved.draw_noise(row[2])), None
+            return space.plus(moved.mean, dot(moved.matrix, ito) + moved.draw_noise(row[2])), moved
 
-        return jax.lax.scan(step, x, (shares[:-1], shares[1:], normal))[0]
+        mean, pieces = jax.lax.scan(step, x, (shares[:-1], shares[1:], jnp.pad(normal, [(0, 1), (0, 0)])))
+        return Affine(mean, pieces.matrix[-1], pieces.noise[-1])
 
 
 @compiled()

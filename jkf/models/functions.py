@@ -14,8 +14,9 @@ from jkf.core.gaussian import Affine, Belief, Gaussian, over_errors
 from jkf.models.base import Model, space_of
 from jkf.models.manifolds.base import Manifold, check_operations, checked_manifold
 from jkf.models.matrices import output_noise
+from jkf.models.observations import Observation, check_shapes, checked_observation
 from jkf.models.sensors import Sensor, Sensors, stack_measurements
-from jkf.models.varying import at, check_length
+from jkf.models.varying import at, check_length, varying_in
 from jkf.runtime.data.arrays import Numbers, covariance, shape_error
 from jkf.runtime.data.layout import Layout
 from jkf.runtime.data.record import Record, Sample
@@ -76,6 +77,7 @@ class FunctionModel(Model):
     initial: Gaussian
     input_noise: Any = eqx.field(default=None, kw_only=True)
     manifold: Manifold | None = eqx.field(default=None, kw_only=True)
+    observation: Observation | None = eqx.field(default=None, kw_only=True)
     _sensors: Sensors | None = eqx.field(default=None, kw_only=True)
     _delay: Float[Array, ""] | None = eqx.field(default=None, repr=False, kw_only=True)  # See `for_sensor`.
     _differences: bool = eqx.field(static=True, default=False, repr=False, kw_only=True)  # See `allow_differences`.
@@ -96,7 +98,18 @@ class FunctionModel(Model):
         self.Q = self._checked_noise("Q", 0.0 if Q is None else Q, q)
         self.input_noise = None if input_noise is None else self._checked_noise("input_noise", input_noise, None)
 
-    def _set_outputs(self, h: Function | None, R: Numbers, residual: Any, sensors: Mapping[str, Sensor] | None) -> None:
+    def _set_outputs(
+        self,
+        h: Function | None,
+        R: Numbers,
+        residual: Any,
+        sensors: Mapping[str, Sensor] | None,
+        observation: Observation | None,
+    ) -> None:
+        self.observation = None
+        if observation is not None:
+            self.observation = checked_observation(observation, R=R, residual=residual, sensors=sensors)
+            R = 0.0
         if sensors is None and (h is None or R is None):
             raise TypeError(f"{'h' if h is None else 'R'} is missing. Give h and R, or sensors in their place.")
         if sensors is not None and (h is not None or R is not None or residual is not None):
@@ -139,6 +152,9 @@ class FunctionModel(Model):
     def find_sensors(self) -> Sensors | None:
         return self._sensors
 
+    def find_observation(self) -> Observation | None:
+        return self.observation
+
     def starting_from(self, name: str, prior: Gaussian) -> "FunctionModel":
         """A copy with another prior."""
         prior = checked_prior(name, prior, self.manifold)
@@ -155,7 +171,8 @@ class FunctionModel(Model):
     # Noise.
 
     def varying(self) -> dict[str, Array]:
-        return {name: value for name, value in self._noise_fields().items() if eqx.is_array(value) and value.ndim == 3}
+        own = {name: value for name, value in self._noise_fields().items() if eqx.is_array(value) and value.ndim == 3}
+        return own | varying_in(self.observation)
 
     def _noise_fields(self) -> dict[str, Any]:
         """By name, each an array, a function or None."""
@@ -249,6 +266,10 @@ class FunctionModel(Model):
         members = zip(self._sensors.members, self._sensors.layout.columns().values(), strict=True)
         return jnp.concatenate([self.for_sensor(one).difference(y[part], predicted[part]) for one, part in members])
 
+    def wraps_outputs(self) -> bool:
+        residuals = [self._residual, *(sensor._residual for sensor in self.sensors.values())]
+        return type(self).difference is not FunctionModel.difference or any(map(bool, residuals))
+
     def for_sensor(self, sensor: Sensor) -> "FunctionModel":
         """The model whose only outputs are those of one of its sensors."""
         return replaced(self, _sensors=None, _h=sensor._h, R=sensor.R, _residual=sensor._residual, _delay=sensor.delay)
@@ -286,6 +307,8 @@ class FunctionModel(Model):
         if not callable(self.R) and self.R.ndim and self.R.shape[-1:] != measured:
             remedy = f"R has shape {self.R.shape}; make them agree"
             raise shape_error(f"what {name} returns", measured, self.R.shape[-1:], remedy)
+        if self.observation is not None:
+            check_shapes(self.observation, measured[0])
         return measured[0]
 
     def _shape_of(self, function: Function, u: Any, t: Any) -> tuple[int, ...]:

@@ -11,6 +11,7 @@ from jkf.core.invariant import System
 from jkf.core.riccati import lyapunov
 from jkf.models.initial import Initial
 from jkf.models.matrices import MatrixModel, input_term, joint_noise
+from jkf.models.observations import Observation, checked_observation
 from jkf.models.varying import at
 from jkf.runtime.data.arrays import Numbers, check_semidefinite, matrix
 from jkf.runtime.data.record import Record, Sample
@@ -19,7 +20,7 @@ from jkf.runtime.jit.tracing import is_traced
 
 
 class LinearModel(MatrixModel):
-    """A linear Gaussian model in discrete time. A matrix with a leading axis of `T` varies in time.
+    """A linear model in discrete time. A matrix with a leading axis of `T` varies in time.
 
         x[k+1] = A x[k] + B u[k] + c + G w[k]
         y[k]   = C x[k] + D u[k] + d + v[k]
@@ -30,6 +31,7 @@ class LinearModel(MatrixModel):
         Q, R: the covariances of `w` and of `v`, each a matrix, its diagonal or one number.
         S: the covariance between `w` and `v`.
         initial: describes `x[0]`: a `Gaussian`, `"diffuse"`, `"stationary"` or a `Diffuse`.
+        observation: in place of `R`, the distribution of `y` given `C x + D u + d`, such as `Poisson()`.
     """
 
     _ranks: ClassVar[dict[str, int]] = MatrixModel._ranks | {"S": 2}
@@ -42,7 +44,7 @@ class LinearModel(MatrixModel):
         A: Numbers,
         C: Numbers,
         Q: Numbers,
-        R: Numbers,
+        R: Numbers = None,
         initial: Initial | str,
         B: Numbers = None,
         D: Numbers = None,
@@ -50,8 +52,11 @@ class LinearModel(MatrixModel):
         S: Numbers = None,
         c: Numbers = None,
         d: Numbers = None,
+        observation: Observation | None = None,
     ):
-        self._set_fields(A, B, C, D, G, Q, R, c, d, initial)
+        if observation is not None:
+            checked_observation(observation, S=S)
+        self._set_fields(A, B, C, D, G, Q, R, c, d, initial, observation)
         self.S = None if S is None else matrix("S", S, self.Q.shape[-1], self.C.shape[-2], "process noises by outputs")
         self._check_fields()
         if self.S is not None and not is_traced((self.Q, self.R, self.S)):

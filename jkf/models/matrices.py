@@ -3,6 +3,7 @@
 import abc
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -20,7 +21,8 @@ from jkf.models.initial import (
     initial_covariances,
     proper_part,
 )
-from jkf.models.varying import at, check_length, entries
+from jkf.models.observations import Observation, check_shapes, checked_observation
+from jkf.models.varying import at, check_length, entries, varying_in, with_entries
 from jkf.runtime.data.arrays import covariance, finite, matrix, shape_error, vector
 from jkf.runtime.data.labels import attach, attached
 from jkf.runtime.data.record import Sample
@@ -69,9 +71,21 @@ class MatrixModel(Model):
     G: Float[Array, "*T n q"] | None
     c: Float[Array, "*T n"] | None
     d: Float[Array, "*T p"] | None
+    observation: Observation | None = eqx.field(default=None, kw_only=True)
 
     def _set_fields(
-        self, A: Any, B: Any, C: Any, D: Any, G: Any, Q: Any, R: Any, c: Any, d: Any, initial: Initial | str
+        self,
+        A: Any,
+        B: Any,
+        C: Any,
+        D: Any,
+        G: Any,
+        Q: Any,
+        R: Any,
+        c: Any,
+        d: Any,
+        initial: Initial | str,
+        observation: Observation | None = None,
     ) -> None:
         A = finite("A", A)
         n = A.shape[-1] if A.ndim else 1
@@ -85,7 +99,10 @@ class MatrixModel(Model):
         self.c = None if c is None else vector("c", c, n, "state", varying=True)
         self.d = None if d is None else vector("d", d, p, "output", varying=True)
         self.Q = covariance("Q", Q, n if self.G is None else self.G.shape[-1], dense=True)
-        self._R = covariance("R", R, p)
+        if R is None and observation is None:
+            raise TypeError("R is missing. Give the measurement noise as R, or for counts observation=jkf.Poisson().")
+        self.observation = None if observation is None else checked_observation(observation, R=R).for_outputs(p)
+        self._R = covariance("R", 0.0 if R is None else R, p)
         self.initial = checked_initial(initial, n)
 
     def _check_fields(self) -> None:
@@ -134,18 +151,29 @@ class MatrixModel(Model):
             A new model of the same class, with the same names of inputs and outputs.
         """
         arguments = {name.lstrip("_"): getattr(self, name) for name in self._arguments()}
+        if self.observation is not None or changes.get("observation") is not None:
+            kept = None if changes.get("R") is not None else self.observation
+            arguments |= {"R": None, "observation": kept}
         if isinstance(self.initial, Diffuse) and changes.keys() & {"A", "C"}:
             arguments["initial"] = replaced(self.initial, _separate=False)
         changed = type(self)(**arguments | changes)
         attach(changed, attached(self))
         return changed
 
+    def noise_argument(self) -> dict[str, Any]:
+        """`R` or the `observation`, as the constructor takes it."""
+        return {"R": self._R} if self.observation is None else {"observation": self.observation}
+
+    def find_observation(self) -> Observation | None:
+        return self.observation
+
     def _arguments(self) -> list[str]:
         return ["initial", *self._ranks]
 
     def varying(self) -> dict[str, Array]:
         fields = {name: getattr(self, name) for name in self._ranks}
-        return {name: value for name, value in fields.items() if value is not None and value.ndim > self._ranks[name]}
+        own = {name: value for name, value in fields.items() if value is not None and value.ndim > self._ranks[name]}
+        return own | varying_in(self.observation)
 
     def list_covariances(self) -> list[Array]:
         return [self.Q, self._R, *initial_covariances(self.initial)]
@@ -156,7 +184,7 @@ class MatrixModel(Model):
 
     def prior(self) -> Belief:
         def stationary(chosen: Array) -> tuple[Array, Array]:
-            first = replaced(self, **entries(self, 0))
+            first = with_entries(self, entries(self, 0))
             c = jnp.zeros(self.states) if first.c is None else first.c
             return self._stationary(chosen @ first.A @ chosen.T, chosen @ c, sandwich(chosen, first.state_noise()))
 
@@ -174,4 +202,6 @@ class MatrixModel(Model):
             raise ValueError("u is given, but the model has neither B nor D. Add one of them, or leave u out.")
         if u is not None and u.shape != (self.inputs,):
             raise shape_error("each sample of u", u.shape, (self.inputs,), "give one entry for each column of B and D")
+        if self.observation is not None:
+            check_shapes(self.observation, self.C.shape[-2])
         return self.C.shape[-2]

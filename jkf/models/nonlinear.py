@@ -12,6 +12,7 @@ from jkf.models.base import space_of
 from jkf.models.functions import Function, FunctionModel, difference
 from jkf.models.manifolds.base import Manifold
 from jkf.models.matrices import joint_noise
+from jkf.models.observations import Observation, checked_observation
 from jkf.models.sensors import Sensor
 from jkf.models.varying import at
 from jkf.runtime.data.arrays import Numbers, check_semidefinite, covariance, matrix, shape_error
@@ -21,7 +22,7 @@ from jkf.runtime.jit.tracing import is_traced
 
 
 class NonlinearModel(FunctionModel):
-    """A nonlinear model in discrete time, with additive Gaussian noise.
+    """A nonlinear model in discrete time, with additive noise.
 
         x[k+1] = f(x[k], u[k], t[k]) + w[k]
         y[k]   = h(x[k], u[k], t[k]) + v[k]
@@ -39,6 +40,7 @@ class NonlinearModel(FunctionModel):
         input_noise: the covariance of noise on `u`, or a function that returns it. What it does to the next state is
             added to `Q`, which may then be left out.
         sensors: in place of `h`, `R` and `residual`, a dictionary of `Sensor`s.
+        observation: in place of `R`, the distribution of `y` given `h`, such as `Poisson()`.
     """
 
     _state_residual: UserFunction | None
@@ -58,16 +60,19 @@ class NonlinearModel(FunctionModel):
         manifold: Manifold | None = None,
         input_noise: Numbers = None,
         sensors: Mapping[str, Sensor] | None = None,
+        observation: Observation | None = None,
     ):
         if manifold is not None and state_residual is not None:
             raise TypeError("state_residual is given beside manifold, whose minus does the same. Leave it out.")
         if S is not None and (manifold is not None or sensors is not None):
             raise TypeError("S is given, which a model with a manifold or sensors cannot use. Leave it out.")
+        if observation is not None:
+            checked_observation(observation, S=S)
         self._set_state(initial, manifold)
         dim = len(self.initial.cov)
         self.S = None if S is None else matrix("S", S, dim, None, "states by outputs")
         self._set_dynamics(f, Q, input_noise, dim)
-        self._set_outputs(h, R, residual, sensors)
+        self._set_outputs(h, R, residual, sensors, observation)
         for name, sensor in self.sensors.items():
             if sensor.delay is not None:
                 raise ValueError(f"the sensor {name!r} has a delay, which needs a ContinuousNonlinearModel. Use one.")

@@ -7,7 +7,8 @@ import numpy as np
 
 from jkf.models.initial import well_separated
 from jkf.models.linear import LinearModel
-from jkf.runtime.data.arrays import Numbers, covariance, positive, shape_error
+from jkf.models.observations import Observation, checked_observation
+from jkf.runtime.data.arrays import Numbers, covariance, finite, positive, shape_error
 from jkf.runtime.data.limits import HARMONICS
 from jkf.runtime.jit.tracing import is_traced
 
@@ -16,12 +17,14 @@ _WELL_SEPARATED = 30  # a condition number whose square leaves even float32 four
 
 def structural_model(
     *,
-    noise: Numbers,
+    noise: Numbers = None,
     level: Numbers,
     slope: Numbers = None,
     seasonal: Numbers = None,
     period: float | None = None,
     harmonics: int = 1,
+    observation: Observation | None = None,
+    offset: Numbers = None,
 ) -> LinearModel:
     """A drifting level plus noise, optionally with a drifting slope and seasons, from a diffuse initial state.
 
@@ -30,6 +33,8 @@ def structural_model(
         level, slope, seasonal: the variance of that part's change in one step. Zero holds it fixed.
         period: of the seasons, in samples. It need not be whole.
         harmonics: the number of sinusoids that make up the seasons.
+        observation: in place of `noise`, such as `Poisson()`. The parts then add up to the log of the expected count.
+        offset: a known number, or one for each step, that is added to the parts, such as the log of an exposure.
 
     Returns:
         A model whose states are the level, the slope, and a pair for each harmonic whose first entry adds to `y`.
@@ -37,6 +42,10 @@ def structural_model(
     References:
         Harvey (1989).
     """
+    if observation is not None:
+        checked_observation(observation, noise=noise)
+    elif noise is None:
+        raise TypeError("noise is missing. Give its variance, or for counts observation=jkf.Poisson().")
     if (seasonal is None) != (period is None):
         raise ValueError("seasonal and period go together: give both the variance and the period, or neither.")
     if period is None and harmonics != 1:
@@ -49,7 +58,18 @@ def structural_model(
 
     if period is not None:
         check_season(period, harmonics)
-    return model_of_components(noise, level, slope, [] if period is None else [(period, harmonics, seasonal)])
+    seasons = [] if period is None else [(period, harmonics, seasonal)]
+    return model_of_components(noise, level, slope, seasons, observation=observation, d=checked_offset(offset))
+
+
+def checked_offset(offset: Numbers) -> Any:
+    """The `d` of a model with one output."""
+    if offset is None:
+        return None
+    offset = finite("offset", offset, "an exposure must be above zero; where it is zero, mark y as missing with NaN")
+    if offset.shape[1:] not in ((), (1,)):
+        raise shape_error("offset", offset.shape, "() or (T,)", "give one number, or one for each step")
+    return offset.reshape(-1, 1) if offset.ndim else offset
 
 
 def check_season(period: Any, harmonics: Any) -> None:
@@ -61,9 +81,12 @@ def check_season(period: Any, harmonics: Any) -> None:
 
 
 def model_of_components(
-    noise: Numbers, level: Numbers, slope: Numbers, seasons: list[tuple[float, int, Numbers]], D: Numbers = None
+    noise: Numbers, level: Numbers, slope: Numbers, seasons: list[tuple[float, int, Numbers]], **others: Any
 ) -> LinearModel:
-    """Each season is a period, its harmonics and its variance. A frequency that two share belongs to the first."""
+    """Each season is a period, its harmonics and its variance. A frequency that two share belongs to the first.
+
+    `others` are further arguments of `LinearModel`.
+    """
     from scipy.linalg import block_diag
 
     blocks = [np.eye(1) if slope is None else np.array([[1.0, 1.0], [0.0, 1.0]])]
@@ -84,4 +107,4 @@ def model_of_components(
     whole_periods = all(float(period).is_integer() for period, *_ in seasons)
     separate = whole_periods and np.linalg.cond(first_rows) < _WELL_SEPARATED
     initial = well_separated(len(A)) if separate else "diffuse"
-    return LinearModel(A=A, C=C, D=D, Q=jnp.stack(Q) if is_traced(Q) else Q, R=noise, initial=initial)
+    return LinearModel(A=A, C=C, Q=jnp.stack(Q) if is_traced(Q) else Q, R=noise, initial=initial, **others)

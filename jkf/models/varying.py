@@ -1,21 +1,46 @@
 """Fields of a model that have one entry for each step."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jkf.models.base import Model
+from jkf.models.observations import Observation
 from jkf.runtime.data.arrays import shape_error
 from jkf.runtime.data.record import Sample
 from jkf.runtime.jit.modules import replaced
 
 M = TypeVar("M", bound=Model)
 
+_OF_OBSERVATION = "observation."
+
 
 def at(model: M, sample: Sample) -> M:
     """The model with its time-varying fields fixed at this sample."""
-    return replaced(model, **sample.entries) if sample.entries else model
+    return with_entries(model, sample.entries) if sample.entries else model
+
+
+def with_entries(model: M, values: dict[str, Array]) -> M:
+    """The model with other values in its time-varying fields, which are named as by `varying`."""
+    fields: dict[str, Any] = {}
+    for name, value in values.items():
+        if name.startswith(_OF_OBSERVATION):
+            observation = fields.get("observation", model.find_observation())
+            fields["observation"] = replaced(observation, **{name.removeprefix(_OF_OBSERVATION): value})
+        else:
+            fields[name] = value
+    return replaced(model, **fields)
+
+
+def varying_in(observation: Observation | None) -> dict[str, Array]:
+    """The time-varying fields of a model's observation, under the names that they have in the model."""
+    fields = {} if observation is None else observation.varying()
+    return {_OF_OBSERVATION + name: value for name, value in fields.items()}
+
+
+def observation_at(model: Model, sample: Sample) -> Observation | None:
+    return None if model.find_observation() is None else at(model, sample).find_observation()
 
 
 def entries(model: Model, k: int | Array) -> dict[str, Array]:

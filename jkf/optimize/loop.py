@@ -31,10 +31,11 @@ class Stop(enum.IntEnum):
     INVALID = 6  # The caller rejects the result.
     SMALL_GAINS = 7  # Stopped by `min_improvement`; counts as converged.
     UNTESTED = 8  # A fit by mini-batches or with validation, which seeks no minimum.
+    WITHIN_NOISE = 9  # A random objective, whose minimum is known as well as matters; counts as converged.
 
 
 def has_converged(stop: Int[Array | np.ndarray, "*batch"]) -> Bool[Array, "*batch"]:
-    return (stop == int(Stop.CONVERGED)) | (stop == int(Stop.SMALL_GAINS))
+    return (stop == int(Stop.CONVERGED)) | (stop == int(Stop.SMALL_GAINS)) | (stop == int(Stop.WITHIN_NOISE))
 
 
 def first_stop(*cases: tuple[Bool[Array, ""] | bool, Any]) -> Int[Array, ""]:

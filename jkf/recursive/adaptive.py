@@ -11,6 +11,7 @@ from jkf.filters.base import Filter
 from jkf.filters.kalman import KalmanFilter
 from jkf.filters.rounding import check_estimator
 from jkf.filters.state import Estimate
+from jkf.models.base import refuse_observation
 from jkf.models.fitted import model_in
 from jkf.models.linear import LinearModel
 from jkf.models.regression import RegressionModel
@@ -50,6 +51,7 @@ class AdaptiveFilter(Filter):
         model = model_in(model)
         if not isinstance(model, LinearModel | RegressionModel):
             raise TypeError(f"model must be a LinearModel or a RegressionModel, but is a {type(model).__name__}.")
+        refuse_observation(type(self).__name__, model)
         if "Q" in model.varying():
             raise ValueError("Q varies in time, but here it is only the starting value. Give one Q.")
         check_definite("R", model.R, "Q is learned relative to it")

@@ -26,7 +26,7 @@ from jkf.filters.base import Filter
 from jkf.filters.extended import ExtendedKalmanFilter
 from jkf.filters.rounding import check_estimator
 from jkf.filters.state import Correction, FilterState
-from jkf.models.base import Model, checked_outputs, refuse_manifold_or_sensors
+from jkf.models.base import Model, checked_outputs, refuse_manifold_or_sensors, refuse_observation
 from jkf.models.differential import ContinuousNonlinearModel
 from jkf.models.functions import value_and_jacobian
 from jkf.models.varying import entries
@@ -110,6 +110,7 @@ class JointEKF(Filter):
         if not isinstance(model, Model) or not model.states:
             raise TypeError("build must be a function from theta to a model whose number of states is known.")
         refuse_manifold_or_sensors(type(self).__name__, model)
+        refuse_observation(type(self).__name__, model)
         augmented = Augmented(
             build=UserFunction("build(theta)", build, initial.mean.shape), initial=initial, continuous=model.continuous
         )

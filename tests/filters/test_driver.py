@@ -13,7 +13,7 @@ from tests.support import close, local_level
 def test_a_plain_filter_is_inspected_once_and_not_at_every_step(monkeypatch):
     inspected = []
     monkeypatch.setattr(driver, "user_code", inspected.append)
-    monkeypatch.setattr(driver, "check_resume", None)
+    monkeypatch.setattr(driver, "check_data", None)
     kf = jkf.KalmanFilter(local_level())
     state = kf.init()
     for y in 1.0, 2.0, 3.0:

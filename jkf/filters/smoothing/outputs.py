@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -12,6 +13,8 @@ from jkf.core.channels import masked
 from jkf.core.gaussian import Affine, Belief, propagate
 from jkf.core.tolerances import Tolerance
 from jkf.models.base import Model
+from jkf.models.varying import observation_at
+from jkf.runtime.data.record import Sample
 
 if TYPE_CHECKING:
     from jkf.filters.smoothing.smoother import ForwardStep
@@ -60,3 +63,16 @@ def smoothed_outputs(model: Model, step: ForwardStep, both: Belief, is_final: Bo
         matrix -= dot(next_matrix, transition.matrix)
         R = symmetric(R - dot(next_matrix, S_left))
     return propagate(both, Affine(mean, jnp.concatenate([matrix, next_matrix], 1), R)).moments()
+
+
+def observed_moments(
+    model: Model, samples: Sample, mean: Float[Array, "T p"], cov: Float[Array, "T p p"]
+) -> tuple[Float[Array, "T p"], Float[Array, "T p p"]]:
+    """The moments of `y` under the model's observation, from those of the outputs at each sample."""
+
+    def of_sample(row: tuple[Sample, Array, Array]) -> tuple[Array, Array]:
+        sample, mean, cov = row
+        observation = observation_at(model, sample)
+        return (mean, cov) if observation is None else observation.predict_moments(mean, cov)
+
+    return jax.lax.map(of_sample, (samples, mean, cov))

@@ -15,11 +15,13 @@ On a manifold, the backward pass works on the errors around the filter's predict
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jkf.core.algebra import Factor, as_matrix, diagonal, dot, exact_dot, ldl, outer, reciprocal, sandwich
@@ -29,11 +31,12 @@ from jkf.core.gaussian import Affine, Belief, propagate
 from jkf.core.tolerances import AFFORDABLE, CERTAIN, ROUNDING
 from jkf.core.update import condition
 from jkf.filters import driver
+from jkf.filters.base import Filter
 from jkf.filters.estimates import StateEstimates, manifold_of
 from jkf.filters.gaussian import GaussianFilter
 from jkf.filters.result import first_bad, warn_if_bad
 from jkf.filters.smoothing.deviations import Deviations, on_manifold
-from jkf.filters.smoothing.outputs import joined, smoothed_outputs
+from jkf.filters.smoothing.outputs import joined, observed_moments, smoothed_outputs
 from jkf.filters.state import Correction, FilterState
 from jkf.filters.times import in_order
 from jkf.models.base import Model
@@ -53,7 +56,8 @@ _DOUBTFUL = 1e-2  # of a variance: the estimated rounding error above which the 
 class Smoothed(StateEstimates):
     """The state at each sample, given the whole record. `output_cov` includes the measurement noise.
 
-    `lag_cov[k]` is the covariance of `x[k+1]` with `x[k]`.
+    `lag_cov[k]` is the covariance of `x[k+1]` with `x[k]`. An `IMM` adds `mode_probability`, and a `ParticleFilter`
+    the equally likely `paths`.
     """
 
     mean: Float[Array, "T n"]
@@ -63,9 +67,12 @@ class Smoothed(StateEstimates):
     output_cov: Float[Array, "T p p"] | None = None
     lag_cov: Float[Array, "T-1 n n"] | None = None
     _state_residual: StateResidual | None = eqx.field(default=None, repr=False)
+    mode_probability: Float[Array, "T modes"] | None = None
+    paths: Float[Array, "T particles n"] | None = None
 
     def _series(self) -> dict[str, Any]:
         series = {"mean": self.mean, "cov": self.cov, "output_mean": self.output_mean, "output_cov": self.output_cov}
+        series["mode_probability"] = self.mode_probability
         return {name: value for name, value in series.items() if value is not None}
 
 
@@ -125,7 +132,20 @@ def smooth_record(filter: GaussianFilter, record: Record, full: bool) -> Smoothe
     return with_labels(smoothed, record.shown_labels, filter.is_regression())
 
 
-def _warn_after_smoothing(filter: GaussianFilter, record: Record, doubtful: Array, first_bad_step: int) -> None:
+def smooth_mixture(kernel: Callable[..., Any], filter: Filter, record: Record) -> Smoothed:
+    """For a filter that is not Gaussian. Its `kernel` gives the fields that have rows, and the first bad step."""
+    rows, first_bad_step = driver.call_padded(kernel, filter, record)
+    rows = record.trimmed(rows)
+    if not is_traced(rows):
+        _warn_after_smoothing(filter, record, np.zeros(0), int(first_bad_step))
+    model = filter.find_model()
+    smoothed = Smoothed(
+        **rows, first_bad_step=first_bad_step, _state_residual=state_residual_of(model), _manifold=manifold_of(model)
+    )
+    return with_labels(smoothed, record.shown_labels, filter.is_regression())
+
+
+def _warn_after_smoothing(filter: Filter, record: Record, doubtful: Any, first_bad_step: int) -> None:
     if first_bad_step >= 0:
         warn_if_bad(first_bad_step)
         return
@@ -147,7 +167,13 @@ def smooth_from(
     """The smoothed rows of a record that follows `state`, and its first bad step."""
     ready, state, samples = prepare_smoothing(filter, record, state)
     end, steps = forward(ready, state, samples, record, full)
+    has_counts = full and not ready.predicts_gaussians
+    if has_counts:  # The equivalent noise is no part of the outputs.
+        steps = steps._replace(measurement=steps.measurement._replace(noise=jnp.zeros_like(steps.innovation)))
     rows = backward(ready.model, end, steps, record)
+    if has_counts:
+        output_mean, output_cov = observed_moments(ready.model, samples, rows.output_mean, rows.output_cov)
+        rows = rows._replace(output_mean=output_mean, output_cov=output_cov)
     if (manifold := ready.model.find_manifold()) is not None:
         mean, cov, lag_cov = on_manifold(manifold, steps.predicted, rows.mean, rows.cov, rows.lag_cov)
         rows = rows._replace(mean=mean, cov=cov, lag_cov=lag_cov)

@@ -219,6 +219,23 @@ def degrees_of_freedom(dof: Numbers) -> Array:
     return device(dof)
 
 
+def probabilities(name: str, value: Numbers) -> Any:
+    """A vector, or each row of a matrix, that is not negative and sums to 1."""
+    array = finite(name, value)
+    if not is_traced(array):
+        refuse(name, array < 0, array, "a probability cannot be negative; in a fit, use jkf.Probabilities")
+        sums = array.sum(-1)
+        is_off = np.abs(sums - 1) > SLACK
+        if array.ndim == 2 and is_off.any():
+            columns_would = np.abs(array.sum(0) - 1).max() <= SLACK
+            remedy = "Its columns do, so pass its transpose" if columns_would else "Divide each row by its sum"
+            row = is_off.argmax()
+            raise ValueError(f"row {row} of {name} sums to {sums[row]:.6g}, but each row must sum to 1. {remedy}.")
+        if is_off.any():
+            raise ValueError(f"{name} sums to {sums:.6g}, but probabilities must sum to 1. Divide it by its sum.")
+    return array
+
+
 def choice(name: str, value: Any, *options: str) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, but is {value!r}.")

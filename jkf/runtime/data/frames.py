@@ -23,6 +23,7 @@ _COLUMNS = {  # field: whose entries it has, and what is added to their names
     "innovation": ("y", "_innovation"),
     "innovation_cov": ("y", "_innovation_std"),
     "Q": ("Q", ""),
+    "mode_probability": ("mode", "_probability"),
 }
 
 

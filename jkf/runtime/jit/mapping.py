@@ -52,6 +52,16 @@ def map_items(function: Callable[[Any], Any], items: Any, chunk: int = 1) -> Any
     return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:count], results)
 
 
+def is_constant(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether the function's code shows that its result does not depend on its arguments. Only their shapes count."""
+    batch = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((2, *leaf.shape), leaf.dtype), arguments)
+    try:
+        jax.eval_shape(jax.vmap(function, out_axes=None), *batch)
+    except ValueError:  # An error of the function's own comes again when it is used.
+        return False
+    return True
+
+
 def uncommitted(tree: Any) -> Any:
     """The arrays of a pytree, free to go to any device. One that is committed to a device would refuse the others."""
 

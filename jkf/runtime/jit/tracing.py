@@ -1,6 +1,6 @@
 """Loops and conditions that run in Python on concrete values, and as JAX's own on traced ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -59,6 +59,11 @@ def repeat(traced: bool, going: Callable[[Carry], Any], body: Callable[[Carry], 
 def unfused(x: Array) -> Array:
     """`x`, by way of a sort, which keeps XLA from compiling the loops around it into one kernel."""
     return jnp.sort(jnp.stack([x, x]), axis=0)[0] if is_traced(x) else x
+
+
+def stack(trees: Sequence[Any]) -> Any:
+    """Pytrees of one structure as one, whose arrays have a further first axis."""
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
 def select(condition: Any, if_true: Carry, if_false: Carry) -> Carry:
