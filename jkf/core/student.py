@@ -38,7 +38,8 @@ class Weights(NamedTuple):
         )
 
 
-def _stirling_error(a: Float[Array, ""]) -> Float[Array, ""]:
+def stirling_error(a: Float[Array, ""]) -> Float[Array, ""]:
+    """`log Γ(a)` less Stirling's approximation of it."""
     small, large = jnp.minimum(a, _STIRLING), jnp.maximum(a, _STIRLING)
     direct = jax.lax.lgamma(small) - (small - 0.5) * jnp.log(small) + small - jnp.log(2 * jnp.pi) / 2
     return jnp.where(a < _STIRLING, direct, (1 / 12 - (1 / 360 - 1 / (1260 * large**2)) / large**2) / large)
@@ -61,7 +62,7 @@ def _integrated(z: Array, s: Array, r: Array, dof: Array) -> tuple[Array, Array,
     terms = log_density(z**2 / (s + noise), jnp.log(s + noise), 1) - a * (jnp.expm1(x) - x)
     top = jax.lax.stop_gradient(terms.max())
     shares = jnp.exp(terms - top)
-    density = top + jnp.log(shares.sum() * (high - low) / _NODES * jnp.sqrt(a / (2 * jnp.pi))) - _stirling_error(a)
+    density = top + jnp.log(shares.sum() * (high - low) / _NODES * jnp.sqrt(a / (2 * jnp.pi))) - stirling_error(a)
     equivalent = (shares * noise / (s + noise)).sum() / (shares / (s + noise)).sum()
     return density, equivalent, (shares * (z * (equivalent - noise) / (s + noise)) ** 2).sum() / shares.sum()
 

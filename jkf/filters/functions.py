@@ -24,9 +24,10 @@ from jkf.filters.predictive import PredictingFilter
 from jkf.filters.result import Result
 from jkf.filters.rounding import span_too_much, variances_of
 from jkf.filters.smoothing.draws import draw_path
+from jkf.filters.smoothing.mixtures import smooth_mixture
 from jkf.filters.smoothing.modes import smooth_modes
 from jkf.filters.smoothing.paths import draw_particle_path, smooth_particles
-from jkf.filters.smoothing.smoother import Smoothed, smooth_mixture, smooth_record
+from jkf.filters.smoothing.smoother import Smoothed, smooth_record
 from jkf.filters.state import IMMState, ParticleState, kalman_state
 from jkf.models.base import Model, checked_outputs
 from jkf.models.fitted import Fitted

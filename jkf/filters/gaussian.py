@@ -166,7 +166,8 @@ class GaussianFilter(PredictingFilter[FilterState, Estimate]):
         mean, cov = self.measurement_update(predicted, unseen)[1].expected()
         observation = observation_at(self.model, sample)
         moments = (mean, cov) if observation is None else observation.predict_moments(mean, cov)
-        return Outlook(*predicted.belief.moments(), *moments, (Components.of_gaussian(mean, cov, observation),))
+        mixture = (Components.of_gaussian(mean, cov, observation),)
+        return Outlook(predicted.mean, predicted.cov, *moments, mixture)
 
     @property
     def predicts_gaussians(self) -> bool:

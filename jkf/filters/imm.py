@@ -5,7 +5,7 @@ With the modes' probabilities `c` before a sample, their filters' likelihoods `L
     weigh:   μⱼ = cⱼ Lⱼ / Σᵢ cᵢ Lᵢ,   and the sample's likelihood is Σᵢ cᵢ Lᵢ
     mix:     cⱼ ← Σᵢ μᵢ Πᵢⱼ,   and filter j goes on from the mixture of all estimates, with the weights μᵢ Πᵢⱼ / cⱼ
 
-The mode at a sample governs that sample's measurement, and the move that led to it.
+The mode at a sample governs that sample's measurement, and the state transition that led to it.
 """
 
 from collections.abc import Sequence
@@ -65,8 +65,8 @@ class IMM(PredictingFilter[IMMState, IMMEstimate]):
     Args:
         filters: one model or Kalman-type filter for each mode. All have the same states and the same outputs.
         transition: `transition[i, j]` is the probability of mode `j` at the next sample, given mode `i` now.
-        initial: the probabilities of the modes at the first sample. By default they are those of the long run, or
-            equal if some mode cannot be reached from another.
+        initial: the probabilities of the modes at the first sample. By default they are the stationary
+            distribution, or equal if some mode cannot be reached from another.
 
     References:
         Blom and Bar-Shalom (1988).
@@ -105,7 +105,9 @@ class IMM(PredictingFilter[IMMState, IMMEstimate]):
     def cycle(self, state: IMMState, sample: Sample) -> tuple[IMMState, Cycle]:
         """One step. As in a Kalman filter, the time update comes first in continuous time, and last in discrete."""
         continuous = self.find_model().continuous
-        predicted, samples = zip(*(_schedule(*pair, sample) for pair in self._pair(state.modes)), strict=True)
+        predicted, samples = zip(
+            *(_schedule(member, own, sample) for member, own in self._pair(state.modes)), strict=True
+        )
         if continuous:
             predicted = self._move(predicted, samples)
         updates = [member.measurement_update(*given) for member, *given in self._pair(predicted, samples)]
@@ -130,7 +132,7 @@ class IMM(PredictingFilter[IMMState, IMMEstimate]):
         """Column `j` of the weights is for mode `j`. While any state is diffuse, each filter keeps its own estimate."""
         beliefs = [state.belief for state in states]
         mixed = []
-        for member, state, column in self._pair(states, weights.T):
+        for member, state, column in self._pair(states, list(weights.T)):
             mean, spread, *_ = merge_beliefs(member.model, column, beliefs, member.square_root)
             belief = state.belief._replace(mean=mean, spread=spread)
             if belief.diffuse is not None:

@@ -22,7 +22,7 @@ def merge_moments(
         return merge(weights, means, covs)
     centre, errors = _errors_around_centre(model, weights, means)
     if covs is not None:
-        covs = jax.vmap(lambda mean, cov: sandwich(_transport(model, mean, centre), cov))(means, covs)
+        covs = jax.vmap(lambda mean, cov: sandwich(transport(model, mean, centre), cov))(means, covs)
     return space_of(model, centre).reset(centre, Belief(*merge(weights, errors, covs))).moments()
 
 
@@ -36,7 +36,7 @@ def merge_beliefs(model: Model, weights: Weights, beliefs: Sequence[Belief], fac
     terms = [Factor((errors - mean_error).T, weights)]
     for weight, (mean, spread, *_) in zip(weights, beliefs, strict=True):
         L, d = spread if isinstance(spread, Factor) else ldl(spread)
-        terms.append(Factor(dot(_transport(model, mean, centre), L), weight * d))
+        terms.append(Factor(dot(transport(model, mean, centre), L), weight * d))
     return space_of(model, centre).reset(centre, Belief(mean_error, compress(*terms)))
 
 
@@ -53,7 +53,7 @@ def _errors_around_centre(model: Model, weights: Weights, points: Float[Array, "
     return centre, errors_around(points, centre)
 
 
-def _transport(model: Model, x: Float[Array, " size"], centre: Float[Array, " size"]) -> Float[Array, "dim dim"]:
+def transport(model: Model, x: Float[Array, " size"], centre: Float[Array, " size"]) -> Float[Array, "dim dim"]:
     """The matrix that turns an error around `x` into one around `centre`."""
     space = space_of(model, x)
     return jax.jacfwd(lambda error: space.minus(space.plus(x, error), centre))(jnp.zeros(space.dim))

@@ -67,7 +67,7 @@ class PredictingFilter(Filter[StateT, EstimateT]):
 
 
 def quantiles(mixtures: Mixture, probability: float) -> Float[np.ndarray, "T p"]:
-    """The least `y` up to which there is this probability. It is NaN where the state is still diffuse."""
+    """The smallest `y` with `F(y) ≥ probability`. It is NaN where the state is still diffuse."""
     return np.stack([_quantile(mixture, probability) for mixture in _rows(mixtures)])
 
 

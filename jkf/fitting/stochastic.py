@@ -27,8 +27,8 @@ if TYPE_CHECKING:
     from jkf.fitting.fit import Options
 
 _FINAL_RUNS = 20
-_INVOLVED = 0.1  # of a parameter's square: the share in the flat directions from which the data do not fix it
-_UNRELIABLE = 3.0  # the standard deviation of one run's log-likelihood, from which its gradient is notably biased
+_INVOLVED = 0.1  # the share of a parameter's variance in flat directions, above which it is not identified
+_UNRELIABLE = 2.0  # the standard deviation of one run's log-likelihood, from which its gradient is notably biased
 
 
 def run_stochastic(
@@ -42,7 +42,7 @@ def run_stochastic(
 ) -> Fit:
     """Each evaluation uses new random numbers, so the estimate does not depend on the luck of one key."""
     if is_traced((initial, origin, records)) or tracing():
-        raise TypeError("a ParticleFilter is fitted under jit, vmap or grad. Call such a fit from plain Python.")
+        raise TypeError("a ParticleFilter cannot be fitted under jit, vmap or grad. Call fit from plain Python.")
     refuse_search_options(options._replace(stderr=None), "a fit of a ParticleFilter")
     costs = Costs(criterion, build, space, initial, records, options.fast_path)
     everything = np.arange(len(records))
@@ -58,7 +58,7 @@ def run_stochastic(
     with progress_bar(options.progress, "fit", " evaluations") as history.bar:
         solution = minimize_noisy(evaluate, np.asarray(origin, float), space.logarithmic, optimizer, options.max_steps)
 
-    theta = solution.theta.astype(origin.dtype)
+    theta: Any = solution.theta.astype(origin.dtype)
     log_likelihoods = -np.array(
         [costs.value(theta, everything, draw=solution.evaluations + 1 + run) for run in range(_FINAL_RUNS)]
     )

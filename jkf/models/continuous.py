@@ -155,7 +155,7 @@ def _sampled(model: ContinuousLinearModel, dt: Array, exact: bool) -> dict[str, 
     """The arguments of `LinearModel` that depend on the interval."""
 
     def one(fields: dict[str, Array], dt: Array) -> dict[str, Any]:
-        now = with_entries(model, fields)
+        now: Any = with_entries(model, fields)
         step = flow(now.A, now.state_noise(), dt)
         B, c, G = (None if M is None else dot(step.held, M) for M in (now.B, now.c, now.G))
         if B is not None and model.hold == "linear":

@@ -11,7 +11,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jkf.core.algebra import as_matrix, cholesky, diagonal, outer, reciprocal, root
-from jkf.runtime.data.arrays import Numbers, device, finite, refuse, shape_error
+from jkf.core.student import stirling_error
+from jkf.runtime.data.arrays import Numbers, device, finite, owned, refuse, shape_error
 from jkf.runtime.jit.modules import Module, check_field_names, replaced
 from jkf.runtime.jit.tracing import is_traced
 
@@ -77,7 +78,7 @@ class Observation(Module):
         return y.mean(0), jnp.atleast_2d(jnp.cov(y.T))
 
     def moments_given(self, output: Float[Array, " p"], key: PRNGKeyArray) -> tuple[Array, Array]:
-        """The mean and the variances of `y` for a known output. One draw may stand for them in a large mixture."""
+        """The mean and the variances of `y` for a known output. The default is one draw, with the variance zero."""
         return jnp.asarray(self.sample(key, output), float), jnp.zeros_like(output)
 
     def cdf_given(self, outputs: Float[np.ndarray, "cases p"]) -> Cdf:
@@ -102,10 +103,11 @@ class Poisson(Observation):
     def log_density(self, y: Float[Array, " p"], output: Float[Array, " p"]) -> Float[Array, " p"]:
         """Return `y · output − exp(output) − log y!` for each channel."""
         y = jnp.asarray(y, float)
-        # It is expanded around its peak, so that large counts cost the output's terms no digits.
+        # It is expanded around its peak, which avoids cancellation at large counts.
         peak = jnp.maximum(y, 1)
         distance = jnp.asarray(output, float) - jnp.log(peak)
-        at_peak = jnp.where(_is_count(y), y * jnp.log(peak) - peak - gammaln(y + 1), -jnp.inf)
+        at_peak = jnp.where(y == 0, -1, -jnp.log(2 * jnp.pi * peak) / 2 - stirling_error(peak))
+        at_peak = jnp.where(_is_count(y), at_peak, -jnp.inf)
         return at_peak + (y * distance - peak * jnp.expm1(distance))
 
     def sample(self, key: PRNGKeyArray, output: Float[Array, " p"]) -> Float[Array, " p"]:
@@ -157,9 +159,9 @@ class Binomial(Observation):
         y = jnp.asarray(y, float)
         output = jnp.asarray(output, float)
         failures = self.trials - y
-        orders = gammaln(self.trials + 1) - gammaln(y + 1) - gammaln(failures + 1)
-        orders = jnp.where(_is_count(y) & (failures >= 0), orders, -jnp.inf)
-        return orders + (y * jax.nn.log_sigmoid(output) + failures * jax.nn.log_sigmoid(-output))
+        log_coefficient = gammaln(self.trials + 1) - gammaln(y + 1) - gammaln(failures + 1)
+        log_coefficient = jnp.where(_is_count(y) & (failures >= 0), log_coefficient, -jnp.inf)
+        return log_coefficient + (y * jax.nn.log_sigmoid(output) + failures * jax.nn.log_sigmoid(-output))
 
     def sample(self, key: PRNGKeyArray, output: Float[Array, " p"]) -> Float[Array, " p"]:
         """Return a random number of successes for each channel, as a float."""
@@ -186,10 +188,11 @@ class Binomial(Observation):
     def predict_moments(self, mean: Float[Array, " p"], cov: Float[Array, "p p"]) -> tuple[Array, Array]:
         """The covariance between two channels comes from the regression of each on its own output."""
         std = root(jnp.maximum(diagonal(cov), 0))
-        expected, scatter = self.moments_given(mean + NORMAL_GRID[:, None] * std)
-        y = NORMAL_WEIGHTS @ expected
-        variances = NORMAL_WEIGHTS @ (scatter + (expected - y) ** 2)
-        slopes = (NORMAL_WEIGHTS * NORMAL_GRID) @ expected * reciprocal(std, std > 0)
+        grid, weights = owned(NORMAL_GRID), owned(NORMAL_WEIGHTS)
+        expected, scatter = self.moments_given(mean + grid[:, None] * std)
+        y = weights @ expected
+        variances = weights @ (scatter + (expected - y) ** 2)
+        slopes = (weights * grid) @ expected * reciprocal(std, std > 0)
         return y, jnp.where(jnp.eye(len(y), dtype=bool), variances, outer(slopes, slopes) * cov)
 
     def moments_given(self, output: Float[Array, "*cases p"], key: Any = None) -> tuple[Array, Array]:

@@ -55,7 +55,8 @@ def draw_switching_record(
     """The same with a model and a state for each mode, and the mode of each sample."""
     for state in states:
         _check_proper(state)
-    return SwitchingSimulation(*_draw(tuple(models), record, key, tuple(states), modes), modes)
+    x, y = _draw(tuple(models), record, key, tuple(states), modes)
+    return SwitchingSimulation(x, y, modes)
 
 
 def _check_proper(state: Any) -> None:

@@ -7,7 +7,7 @@ A line search would chase those errors, so there are two stages without one:
    regressing the differences of gradients on small random displacements. The recent rounds are pooled.
 
 If `n` pooled gradients each have the covariance `Σ`, the minimum has the Monte Carlo covariance `H⁻¹ Σ H⁻¹ / n`. The
-search stops when that is small beside `H⁻¹`, the covariance that the data leave, and `H` is known well enough.
+search stops when that is small beside `H⁻¹`, the inverse of the observed information, and `H` is known well enough.
 """
 
 import dataclasses
@@ -36,7 +36,9 @@ _REACH = 1.5  # standard errors: the first limit of a Newton step, and the dista
 _ENOUGH = 0.1  # of a standard error: the Monte Carlo error at which the search may stop
 _HESSIAN_ERROR = 0.15  # the relative error of the Hessian at which it may stop
 _LEAST_ROUNDS = 3
-_FLAT = 0.25  # of the least Hessian that a step assumes: a direction with less has no standard error
+_WIDEST = 10  # times its size: the largest standard error that a step assumes of a coordinate that is no logarithm
+_FLAT = 0.1  # of the curvature that the widest standard error implies: a direction with less is not identified
+_RETREATS = 8  # from points where the objective is not finite, before the search gives up
 
 
 class Errors(NamedTuple):
@@ -146,11 +148,19 @@ class _Search:
         root = np.diag(_FIRST_SCALE * self._units())
         reach = _REACH
         rounds: list[_Round] = []
+        retreats = 0
         while True:
             if (latest := self._sample(root)) is None:
-                return Stop.NON_FINITE
+                last_finite = rounds[-1].theta if rounds else self.theta
+                retreats += 1
+                self.errors = None
+                if retreats > _RETREATS:
+                    self.theta = last_finite
+                    return Stop.NON_FINITE
+                self.theta = (self.theta + last_finite) / 2
+                continue
             rounds = [old for old in rounds if _length(root, old.theta - self.theta) < _REACH] + [latest]
-            newton = _solve(rounds, root, self._units())
+            newton = _solve(rounds, root, np.where(self.logarithmic, 1, _WIDEST) * self._units())
             root = newton.root
             step = newton.target - self.theta
             length = _length(root, step)
@@ -181,7 +191,7 @@ def _length(root: Matrix, step: Vector) -> float:
     return float(np.abs(np.linalg.solve(root, step)).max())
 
 
-def _solve(rounds: list[_Round], root: Matrix, units: Vector) -> _Newton:
+def _solve(rounds: list[_Round], root: Matrix, widest: Vector) -> _Newton:
     """The minimum of the quadratic that fits these rounds. It works in the coordinates that the last `root` whitens."""
     size = len(root)
     origin = rounds[-1].theta
@@ -192,27 +202,29 @@ def _solve(rounds: list[_Round], root: Matrix, units: Vector) -> _Newton:
     residual_variances = ((changes - displacements @ regression) ** 2).sum(0) / (len(changes) - size)
     hessian_error = np.sqrt(residual_variances * np.diag(np.linalg.inv(displacements.T @ displacements))).max()
 
-    # No standard error may grow more than twofold in a round, nor beyond the unit of its coordinate.
+    # No standard error may grow more than twofold in a round, nor beyond the `widest` of its coordinate.
     sizes, axes = np.linalg.eigh((regression + regression.T) / 2)
     measured = (axes * sizes) @ axes.T
     limited = (axes * np.maximum(np.abs(sizes), 1 / 4)) @ axes.T
-    to_units = whiten.T * units
+    to_units = whiten.T * widest
     unit_sizes, unit_axes = np.linalg.eigh(to_units.T @ limited @ to_units)
-    new_root = units[:, None] * unit_axes / np.sqrt(np.maximum(unit_sizes, 1))
+    new_root = widest[:, None] * unit_axes / np.sqrt(np.maximum(unit_sizes, 1))
     new_axes = whiten.T @ new_root
     relative_sizes = np.diag(new_axes.T @ measured @ new_axes)
-    is_flat = relative_sizes < _FLAT
+    is_capped = unit_sizes <= 1
+    is_flat = is_capped & (relative_sizes < _FLAT)
 
-    # Each gradient is carried to the origin along the Hessian, and is then taken along the new axes.
+    # Each gradient is extrapolated to the origin as g + H Δθ, and is then expressed along the new axes.
     carried = [(part.gradients @ root + (origin - part.theta) @ whiten @ measured) @ new_axes for part in rounds]
     gradients = np.concatenate(carried)
     mean_cov = np.atleast_2d(np.cov(gradients.T)) / len(gradients)
-    stretch = 1 / np.where(is_flat, 1, relative_sizes)
+    stretch = 1 / np.where(is_flat, 1, np.maximum(relative_sizes, _FLAT))
     errors = Errors(
         cov=(new_root * stretch) @ new_root.T,
         monte_carlo_cov=(new_root * stretch) @ mean_cov @ (new_root * stretch).T,
         flat=new_root[:, is_flat],
     )
-    has_settled = (is_flat | (unit_sizes < 1) | (np.abs(relative_sizes - 1) < 0.1)).all()
-    is_accurate = has_settled and hessian_error < _HESSIAN_ERROR and np.diag(mean_cov).max() < _ENOUGH**2
+    has_settled = (is_capped | (np.abs(relative_sizes - 1) < 0.1)).all()
+    largest_variance = np.linalg.eigvalsh(mean_cov * np.sqrt(np.outer(stretch, stretch)))[-1]
+    is_accurate = has_settled and hessian_error < _HESSIAN_ERROR and largest_variance < _ENOUGH**2
     return _Newton(origin - new_root @ gradients.mean(0), new_root, errors, bool(is_accurate))

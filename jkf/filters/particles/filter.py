@@ -15,7 +15,7 @@ from jkf.core.mixture import as_log_likelihood, merge, normalise
 from jkf.filters.base import RunCheck
 from jkf.filters.gaussian import GaussianFilter
 from jkf.filters.merging import merge_moments
-from jkf.filters.particles.proposal import Forerunners, draw_from_prior, propose
+from jkf.filters.particles.proposal import Kernels, draw_from_prior, propose
 from jkf.filters.particles.resampling import draw_ancestors, effective_size, resample_if_low
 from jkf.filters.predictive import Components, Outlook, PredictingFilter
 from jkf.filters.result import Result
@@ -35,7 +35,7 @@ _MOST_COMPONENTS = 1000  # that a prediction keeps of each sample, for its inter
 
 
 class ParticleEstimate(NamedTuple):
-    """The weighted moments of the particles after `y[k]`, and how many of them count."""
+    """The weighted moments of the particles after `y[k]`, and their effective sample size."""
 
     mean: Float[Array, " n"]
     cov: Float[Array, "n n"]
@@ -46,8 +46,8 @@ class ParticleEstimate(NamedTuple):
 class Generation(NamedTuple):
     """Where the particles of one sample come from."""
 
-    ancestors: Int[Array, " N"]  # of each forerunner, among the particles of the sample before
-    forerunners: Forerunners
+    ancestors: Int[Array, " N"]  # of each kernel, among the particles of the sample before
+    kernels: Kernels
 
 
 class _Keys(NamedTuple):
@@ -60,11 +60,12 @@ class _Keys(NamedTuple):
 class ParticleFilter(PredictingFilter[ParticleState, ParticleEstimate]):
     """Represents the state by weighted random samples, and so needs neither a Gaussian belief nor a linearisation.
 
-    Its likelihood is an unbiased estimate, and its gradient tends to the exact one as the particles become many.
+    The exponential of its log-likelihood is an unbiased estimate, and the gradient tends to the exact one as the
+    particles become many.
 
     Args:
         model: any model whose initial state is not diffuse.
-        particles: their number. The random error falls with its square root.
+        particles: their number. The random error falls as `1 / √particles`.
         key: a JAX random key. The same key gives the same results.
 
     References:
@@ -101,7 +102,7 @@ class ParticleFilter(PredictingFilter[ParticleState, ParticleEstimate]):
             )
         N = self.particles
         log_weights = jnp.full(N, -np.log(N), float)
-        prior = Forerunners(jnp.tile(plain.mean, (N, 1)), plain.cov, log_weights)
+        prior = Kernels(jnp.tile(plain.mean, (N, 1)), plain.cov, log_weights)
         particles = draw_from_prior(self.model, prior, _normal(self._keys(plain.k).noise, (N, plain.belief.dim)))
         last = plain.last if self.model.continuous else open_sample()._replace(y=plain.last)
         return ParticleState(particles, log_weights, plain.k, last, plain.belief, plain.history)
@@ -117,12 +118,12 @@ class ParticleFilter(PredictingFilter[ParticleState, ParticleEstimate]):
         keys = self._keys(state.k)
         timed = state.clock.timed(sample)
         ancestors, log_weights = resample_if_low(keys.resampling, state.log_weights)
-        forerunners = Forerunners(*self._move(state, state.particles[ancestors], timed, keys.substeps), log_weights)
+        kernels = Kernels(*self._move(state, state.particles[ancestors], timed, keys.substeps), log_weights)
         normal = _normal(keys.noise, (self.particles, state.prior.dim))
-        particles, log_weights = propose(self.model, forerunners, timed, normal, keys.others)
+        particles, log_weights = propose(self.model, kernels, timed, normal, keys.others)
         log_weights, log_sum = normalise(log_weights)
         later = state._replace(particles=particles, log_weights=log_weights, k=state.k + 1, last=_keep(state, sample))
-        return later, as_log_likelihood(log_sum), Generation(ancestors, forerunners)
+        return later, as_log_likelihood(log_sum), Generation(ancestors, kernels)
 
     def _keys(self, k: Int[Array, ""]) -> _Keys:
         """They depend on the step alone, so that a run gives the same results however it is cut up."""
@@ -159,11 +160,11 @@ class ParticleFilter(PredictingFilter[ParticleState, ParticleEstimate]):
         return Sample(last.y, u, t, entries(self.model, k))
 
     def anticipate(self, state: ParticleState, sample: Sample) -> tuple[ParticleState, Outlook]:
-        later, _, (_, forerunners) = self.cycle(state, sample)
+        later, _, (_, kernels) = self.cycle(state, sample)
         keys = self._keys(state.k)
         sample = state.clock.timed(sample)
-        weights = jnp.exp(forerunners.log_weights)
-        particles = draw_from_prior(self.model, forerunners, _normal(keys.noise, (self.particles, state.prior.dim)))
+        weights = jnp.exp(kernels.log_weights)
+        particles = draw_from_prior(self.model, kernels, _normal(keys.noise, (self.particles, state.prior.dim)))
         observation = observation_at(self.model, sample)
 
         def expect(x: Array, key: PRNGKeyArray) -> tuple[Array, Array, Array, Array]:

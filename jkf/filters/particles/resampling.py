@@ -50,4 +50,7 @@ def with_derivative_of(source: Array, value: Array) -> Array:
 @with_derivative_of.defjvp
 @standard_promotion
 def _with_derivative_of_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return with_derivative_of(*primals), tangents[0]
+    """The result is in plain operations, since a second derivative through a scan would not see this rule again."""
+    source, value = primals
+    zero = jnp.where(jnp.isfinite(source), source - jax.lax.stop_gradient(source), 0)
+    return jax.lax.stop_gradient(value) + zero, tangents[0]

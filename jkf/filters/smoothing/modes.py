@@ -14,17 +14,26 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from jkf.core.algebra import sandwich
+from jkf.core.algebra import (
+    Factor,
+    dot,
+    reciprocal,
+    root,
+    sandwich,
+    semidefinite_ldl,
+    substitute,
+)
 from jkf.core.gaussian import Belief
 from jkf.core.mixture import normalise
 from jkf.core.update import condition
 from jkf.filters import driver
 from jkf.filters.gaussian import GaussianFilter
 from jkf.filters.imm import IMM
-from jkf.filters.merging import merge_moments
+from jkf.filters.merging import merge_moments, transport
 from jkf.filters.result import first_bad
+from jkf.filters.smoothing.mixtures import MixtureRows
 from jkf.filters.state import FilterState, IMMState
 from jkf.filters.times import in_order
 from jkf.models.base import space_of
@@ -32,6 +41,8 @@ from jkf.runtime.data.record import Record, Sample
 from jkf.runtime.jit.blocks import row_at
 from jkf.runtime.jit.compiling import compiled
 from jkf.runtime.jit.tracing import stack
+
+_MOST_GROWTH = 3.0  # of a mode's filtered covariance by smoothing. A mixture's may rightly grow a little.
 
 
 class _Filtered(NamedTuple):
@@ -47,8 +58,7 @@ class _Smoothed(NamedTuple):
 
 
 @compiled()
-def smooth_modes(imm: IMM, record: Record) -> tuple[dict[str, Array], Int[Array, ""]]:
-    """The fields of a `Smoothed` that have a row for each sample, and the first bad step."""
+def smooth_modes(imm: IMM, record: Record) -> MixtureRows:
     ready, state, samples = driver.prepare(imm, None, record.samples(), record)
 
     def forward(state: IMMState, sample: Sample) -> tuple[IMMState, tuple[_Filtered, Array]]:
@@ -56,8 +66,9 @@ def smooth_modes(imm: IMM, record: Record) -> tuple[dict[str, Array], Int[Array,
         return state, (_Filtered(cycle.filtered, cycle.samples, cycle.log_probability), ~ready.is_healthy(state, cycle))
 
     _, (steps, bad) = driver.scan(forward, state, samples, record.active())
-    last = row_at(steps, record.steps - 1)
-    final = _Smoothed(*stack([mode.belief.moments() for mode in last.modes]), last.log_probability)
+    last = row_at(steps, jnp.asarray(record.steps - 1))
+    means, covs = stack([mode.belief.moments() for mode in last.modes])
+    final = _Smoothed(means, covs, last.log_probability)
     if ready.find_model().continuous:  # A move reads the sample that it reaches.
         steps = steps._replace(samples=jax.tree.map(lambda leaf: jnp.roll(leaf, -1, 0), steps.samples))
 
@@ -74,7 +85,7 @@ def smooth_modes(imm: IMM, record: Record) -> tuple[dict[str, Array], Int[Array,
     _, rows = driver.scan(backward, final, steps, has_next, reverse=True)
     rows = jax.tree.map(lambda rows, row: rows.at[record.steps - 1].set(row), rows, summarise(final))
     bad |= ~in_order(record)
-    return rows, first_bad(jnp.where(bad.any(), bad, ~jnp.isfinite(rows["mean"]).all(1)))
+    return MixtureRows(rows, first_bad(jnp.where(bad.any(), bad, ~jnp.isfinite(rows["mean"]).all(1))))
 
 
 def _step_back(imm: IMM, step: _Filtered, later: _Smoothed) -> _Smoothed:
@@ -91,7 +102,7 @@ def _step_back(imm: IMM, step: _Filtered, later: _Smoothed) -> _Smoothed:
         ]
     )
     # Without process noise, the merged next state may be impossible for every `i`, and then says nothing about it.
-    log_densities = jnp.where(jnp.isfinite(log_densities).all(0), log_densities, 0)
+    log_densities = jnp.where(jnp.isfinite(log_densities).any(0), log_densities, 0)
     log_now_given_next, _ = normalise(imm.chain.reverse(step.log_probability)[0] + log_densities)
     log_next_given_now, log_probability = normalise((log_now_given_next + later.log_probability).T)
 
@@ -113,6 +124,20 @@ def _smooth_pair(
     as_measured = transition._replace(mean=jnp.zeros(space.dim))
     update = condition(belief.errors, as_measured, difference, jnp.ones(space.dim, bool))
     error, cov = update.belief.moments()
-    later_cov = sandwich(space.reset_jacobian(later.means[j], -difference), later.covs[j])
-    mean, cov = space.reset(belief.mean, Belief(error, cov + sandwich(update.gain, later_cov))).moments()
+    later_cov = sandwich(transport(model, later.means[j], transition.mean), later.covs[j])
+    cov = _at_most(cov + sandwich(update.gain, later_cov), _MOST_GROWTH * belief.moments()[1])
+    mean, cov = space.reset(belief.mean, Belief(error, cov)).moments()
     return mean, cov, update.log_likelihood
+
+
+def _at_most(smoothed: Float[Array, "dim dim"], limit: Float[Array, "dim dim"]) -> Float[Array, "dim dim"]:
+    """The smoothed covariance, cut back in any direction in which it exceeds the limit.
+
+    The next state's covariance includes the spread between all modes now. Handed back to each single mode, that would
+    grow from step to step where there is little process noise.
+    """
+    P, limit = jax.lax.stop_gradient((smoothed, limit))
+    L, d = semidefinite_ldl(jnp.where(jnp.isfinite(limit).all(), limit, 0))  # A diffuse state sets no limit.
+    whitening = root(reciprocal(d, d > 0))[:, None] * substitute(L, jnp.eye(len(d)))
+    ratios, axes = jnp.linalg.eigh(sandwich(whitening, P))
+    return smoothed - Factor(dot(L * root(d), axes), ratios - ratios.clip(0, 1)).dense()

@@ -15,13 +15,11 @@ On a manifold, the backward pass works on the errors around the filter's predict
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jkf.core.algebra import Factor, as_matrix, diagonal, dot, exact_dot, ldl, outer, reciprocal, sandwich
@@ -31,7 +29,6 @@ from jkf.core.gaussian import Affine, Belief, propagate
 from jkf.core.tolerances import AFFORDABLE, CERTAIN, ROUNDING
 from jkf.core.update import condition
 from jkf.filters import driver
-from jkf.filters.base import Filter
 from jkf.filters.estimates import StateEstimates, manifold_of
 from jkf.filters.gaussian import GaussianFilter
 from jkf.filters.result import first_bad, warn_if_bad
@@ -132,20 +129,7 @@ def smooth_record(filter: GaussianFilter, record: Record, full: bool) -> Smoothe
     return with_labels(smoothed, record.shown_labels, filter.is_regression())
 
 
-def smooth_mixture(kernel: Callable[..., Any], filter: Filter, record: Record) -> Smoothed:
-    """For a filter that is not Gaussian. Its `kernel` gives the fields that have rows, and the first bad step."""
-    rows, first_bad_step = driver.call_padded(kernel, filter, record)
-    rows = record.trimmed(rows)
-    if not is_traced(rows):
-        _warn_after_smoothing(filter, record, np.zeros(0), int(first_bad_step))
-    model = filter.find_model()
-    smoothed = Smoothed(
-        **rows, first_bad_step=first_bad_step, _state_residual=state_residual_of(model), _manifold=manifold_of(model)
-    )
-    return with_labels(smoothed, record.shown_labels, filter.is_regression())
-
-
-def _warn_after_smoothing(filter: Filter, record: Record, doubtful: Any, first_bad_step: int) -> None:
+def _warn_after_smoothing(filter: GaussianFilter, record: Record, doubtful: Array, first_bad_step: int) -> None:
     if first_bad_step >= 0:
         warn_if_bad(first_bad_step)
         return
