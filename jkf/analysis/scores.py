@@ -12,6 +12,8 @@ from jkf.filters.base import Filter
 from jkf.filters.default import as_filter
 from jkf.filters.functions import pair_with_records, predicted
 from jkf.filters.gaussian import GaussianFilter
+from jkf.filters.imm import IMM
+from jkf.filters.particles.filter import ParticleFilter
 from jkf.filters.protocols import provides
 from jkf.identification.data.outliers import remarks_on_bad_samples
 from jkf.identification.data.records import check_time_axis
@@ -98,6 +100,8 @@ def score(
     """
     pairs = pair_with_records(model, y, u, t)
     horizon = whole("horizon", horizon, 1)
+    if isinstance(pairs[0][0], IMM | ParticleFilter):
+        raise TypeError(f"score cannot take {type(pairs[0][0]).__name__}. Use jkf.predict and jkf.log_likelihood.")
     if driver.model_of(pairs[0][0]) is None:
         raise TypeError(f"{type(pairs[0][0]).__name__} holds no model to simulate. Pass a model.")
     refuse_observation("score", driver.model_of(pairs[0][0]))

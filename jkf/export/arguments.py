@@ -25,6 +25,10 @@ def checked_filter_and_record(filter: Any, y: Numbers, u: Numbers, t: Numbers) -
     if is_traced((filter, y, u, t)):
         raise TypeError("filter or its record is being traced, but C needs their values. Call this outside jit.")
     ((chosen, record),) = pair_with_records(filter, y, u, t)
+    if chosen.is_random:
+        raise TypeError(
+            "filter draws random numbers, which the exported C cannot. Export a Kalman-type filter or an IMM."
+        )
     driver.check_data(chosen, None, record.y, record.t)
     driver.check_shapes(chosen, record.samples(), record)
     return chosen, record

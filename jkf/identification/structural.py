@@ -29,21 +29,12 @@ _SHARES = {"noise": 0.3, "level": 0.3, "slope": 1e-3, "seasonal": 1e-2}  # of th
 class StructuralForm(NamedTuple):
     periods: tuple[str, ...]  # as text, so that they are not traced under jit
     harmonics: tuple[int, ...]
-    counts: str = ""  # "Poisson" or "Binomial"; from version 6 of the file format on, as are the next two
-    trials: Any = None
-    offset: Any = None
 
-    def __call__(self, params: dict[str, Any]) -> LinearModel:
+    def __call__(self, params: dict[str, Any], **others: Any) -> LinearModel:
         variances = namespace(params).atleast_1d(params.get("seasonal", np.zeros(0)))
         seasons = list(zip(map(float, self.periods), self.harmonics, variances, strict=True))
         D = params["coefficients"][None] if "coefficients" in params else None
-        others = {"D": D, "d": self.offset, "observation": self._observation()}
-        return model_of_components(params.get("noise"), params["level"], params.get("slope"), seasons, **others)
-
-    def _observation(self) -> Observation | None:
-        if not self.counts:
-            return None
-        return Poisson() if self.counts == "Poisson" else Binomial(self.trials)
+        return model_of_components(params.get("noise"), params["level"], params.get("slope"), seasons, D=D, **others)
 
     def is_overparametrised(self) -> bool:
         return False
@@ -53,8 +44,29 @@ class StructuralForm(NamedTuple):
         parts += [f"a season of {float(period):g}" for period in self.periods]
         if "coefficients" in fit.params:
             parts.append("regressors")
-        title = f"Structural model of {self.counts} counts" if self.counts else "Structural model"
-        return f"{title}: {', '.join(parts)}", None
+        return f"Structural model: {', '.join(parts)}", None
+
+
+class ObservedForm(NamedTuple):
+    """The components with an offset, an observation of counts, or both."""
+
+    components: StructuralForm
+    counts: str  # "Poisson", "Binomial", or empty for Gaussian noise
+    trials: Any
+    offset: Any
+
+    def __call__(self, params: dict[str, Any]) -> LinearModel:
+        observation: Observation | None = Poisson() if self.counts == "Poisson" else None
+        if self.counts == "Binomial":
+            observation = Binomial(self.trials)
+        return self.components(params, d=self.offset, observation=observation)
+
+    def is_overparametrised(self) -> bool:
+        return False
+
+    def described(self, fit: Any) -> tuple[str, None]:
+        title, _ = self.components.described(fit)
+        return f"{title}; {self.counts} counts" if self.counts else title, None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -107,13 +119,7 @@ class Structural(BuiltInStructure):
         data.check_excitation()
         data.check_rate()
         seasons = self.seasons or {}
-        form = StructuralForm(
-            periods=tuple(repr(float(period)) for period in seasons),
-            harmonics=tuple(map(int, seasons.values())),
-            counts=type(self.observation).__name__ if self._has_counts else "",
-            trials=self.observation.trials if isinstance(self.observation, Binomial) else None,
-            offset=checked_offset(self.offset),
-        )
+        form = self._form()
         ones = {name: np.ones(()) for name in (["level"] if self._has_counts else ["noise", "level"])}
         if self.slope:
             ones["slope"] = np.ones(())
@@ -124,6 +130,15 @@ class Structural(BuiltInStructure):
         _check_regressors(model, data)
         params = _initial_params_of_counts(ones, data) if self._has_counts else _initial_params(ones, data)
         return run_fit(form, params, data.records, criterion, options)
+
+    def _form(self) -> StructuralForm | ObservedForm:
+        seasons = self.seasons or {}
+        components = StructuralForm(tuple(repr(float(period)) for period in seasons), tuple(map(int, seasons.values())))
+        if self.observation is None and self.offset is None:
+            return components
+        counts = type(self.observation).__name__ if self._has_counts else ""
+        trials = self.observation.trials if isinstance(self.observation, Binomial) else None
+        return ObservedForm(components, counts, trials, checked_offset(self.offset))
 
     def _restore_offsets(self, fit: Fit, data: Data, u: np.ndarray, y: np.ndarray) -> Fit:
         return amended(fit, data)  # The level takes up any offset.

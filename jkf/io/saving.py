@@ -25,7 +25,7 @@ from jkf.identification.polynomial.structure import PolynomialForm
 from jkf.identification.process.structure import ProcessForm
 from jkf.identification.state_space.in_frequency import ResponseForm
 from jkf.identification.state_space.realisation import StateSpaceForm
-from jkf.identification.structural import StructuralForm
+from jkf.identification.structural import ObservedForm, StructuralForm
 from jkf.identification.transfer_function.form import TransferFunctionForm
 from jkf.identification.trends import TrendForm
 from jkf.io.atomic import PathLike
@@ -77,6 +77,7 @@ _FORMS: dict[str, type] = {
     "response": ResponseForm,
     "trend": TrendForm,
     "blocks": BlockForm,
+    "observed structural": ObservedForm,  # from version 6 on
 }
 _PARTS: dict[str, type] = {
     "belief": Belief,
@@ -120,8 +121,9 @@ def save_fit(fit: Fit, path: PathLike) -> None:
         "notes": fit._notes,  # from version 4 on
         "path": fit.path,
         "history": fit._history_columns,  # from version 6 on
-        "monte_carlo_errors": fit._monte_carlo_errors,
     }
+    if fit._monte_carlo_errors is not None:
+        fields["monte_carlo_errors"] = fit._monte_carlo_errors
     write_document(path, "jkf fit", {name: encode(value, _KNOWN) for name, value in fields.items()})
 
 

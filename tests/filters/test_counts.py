@@ -58,6 +58,7 @@ def test_a_local_level_agrees_with_a_grid(mean, q):
     assert (np.array(errors(mean, q, seed=0)) < [1 / 2, 1 / 3, 1 / 5]).all()
 
 
+@pytest.mark.slow
 def test_a_constant_rate_is_learned_for_ever_in_float32():
     y = np.random.default_rng(0).poisson(2.0, 30_000)
     with jax.enable_x64(False):
@@ -94,7 +95,7 @@ def test_a_gaussian_observation_gives_the_kalman_filter(initial):
     close(jkf.smooth(own, y).mean, jkf.smooth(plain, y).mean)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_the_forecast_of_ones_own_observation_comes_from_its_draws():
     own, plain = level(observation=Normal(jnp.array(2.0))), local_level(0.02, 2.0)
     found, expected = (jkf.forecast(model, None, 2) for model in (own, plain))
@@ -102,7 +103,7 @@ def test_the_forecast_of_ones_own_observation_comes_from_its_draws():
     close(found.interval(0.8), expected.interval(0.8), 0.03)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     [jkf.UnscentedKalmanFilter, lambda model: jkf.ExtendedKalmanFilter(model, True, iterations=2)],
@@ -171,7 +172,7 @@ def test_quantile_residuals_are_normal_for_rare_events_and_show_overdispersion()
     assert jkf.diagnose(model, 4 * y).variance > 2
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_continuous_time_works_under_every_transformation():
     y, u, t = uneven_record(12)
 
@@ -195,6 +196,7 @@ def test_a_structure_of_counts_is_fitted_and_saved(tmp_path):
     assert fit.converged
 
 
+@pytest.mark.slow
 def test_a_long_record_takes_no_gaussian_fast_path():
     y = draw_counts(3, 1e-4, 5000)
     close(jkf.log_likelihood(level(1e-4), y), jkf.filter(level(1e-4), y).log_likelihood)

@@ -99,7 +99,7 @@ def test_equal_modes_give_the_single_filter_and_smoother(build, timed):
     close(found.mode_probability, np.tile([2 / 3, 1 / 3], (12, 1)))
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_modes_are_mixed_across_the_wrap_of_an_angle():
     y = 0.2 * np.sin(np.arange(20))
 
@@ -207,7 +207,7 @@ def test_the_default_initial_is_even_if_a_mode_is_never_left():
     close(jkf.IMM([local_level()] * 2, [[0.9, 0.1], [0, 1]]).initial, [0.5, 0.5])
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_the_forecast_is_the_mixture_that_simulations_follow():
     imm = jkf.IMM([local_level(0.1, c=1.0), local_level(0.1, 4.0, c=-2.0)], TRANSITION)
     result = jkf.filter(imm, [0.0, 1.0, 2.0])

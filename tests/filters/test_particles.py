@@ -101,7 +101,7 @@ def test_the_errors_fall_with_the_root_of_the_particles():
     assert ((ratios > 3) & (ratios < 5.3)).all()
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_a_model_with_two_solutions_agrees_with_a_grid():
     def h(x):
         return x**2 / 2 + 0.3 * x
@@ -143,6 +143,7 @@ def test_the_optimal_proposal_bears_a_vague_prior_and_exact_readings():
     close(result.log_likelihood, jkf.log_likelihood(model, y))
 
 
+@pytest.mark.slow
 def test_an_output_with_steps_keeps_the_right_weights():
     def h(x):
         return x + 0.5 * jnp.floor(x)
@@ -172,7 +173,7 @@ def test_inputs_and_times_are_taken_as_by_the_kalman_filter(build, timed):
     close(found.mean, expected.mean, 0.05)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_an_angle_with_a_heavy_tailed_sensor_agrees_with_a_grid():
     compass = jkf.Sensor(lambda x, u, t: x, 0.04, residual=jkf.AngleResidual(), dof=3)
     model = jkf.NonlinearModel(
@@ -202,7 +203,7 @@ def test_it_runs_step_by_step_and_its_state_is_saved(tmp_path):
     close(resumed.mean, estimator.run(y, u).mean[20:], 1e-12)
 
 
-@pytest.mark.ci
+@pytest.mark.slow
 def test_vmap_over_keys_equals_a_loop():
     def likelihood(key):
         return jkf.log_likelihood(jkf.ParticleFilter(disguised(PARAMS), 100, key=key), Y)
@@ -225,6 +226,7 @@ def test_forecasts_and_draws_are_the_kalman_filters():
     close(jax.vmap(lambda key: jkf.draw_states(estimator, key, Y))(keys).mean(0), jkf.smooth(model, Y).mean, 0.1)
 
 
+@pytest.mark.slow
 def test_the_memory_of_a_likelihood_does_not_grow_with_the_record():
     def memory(steps):
         likelihood = jax.jit(lambda y: jkf.log_likelihood(jkf.ParticleFilter(linear(PARAMS), key=KEY), y))
@@ -268,6 +270,8 @@ def test_a_fit_finds_the_kalman_filters_estimate_and_errors(tmp_path):
     ("call", "message"),
     [
         (lambda: jkf.ParticleFilter(local_level()), "key is missing"),
+        (lambda: jkf.score(jkf.ParticleFilter(local_level(), key=KEY), Y), "score cannot take"),
+        (lambda: jkf.compile_c(jkf.ParticleFilter(local_level(), key=KEY), Y), "draws random numbers"),
         (lambda: jkf.ParticleFilter(local_level(), key=0), "key must be a JAX random key"),
         (lambda: jkf.ParticleFilter(local_level(), 0, key=KEY), "particles must be a whole number"),
         (lambda: jkf.ParticleFilter(local_level(initial="diffuse"), key=KEY).run(Y), "initial is diffuse"),

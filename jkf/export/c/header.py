@@ -14,6 +14,7 @@ from jkf.export.step import LAST_TIME, Step
 _ESTIMATES = {
     "mean": "the state, given the samples up to this one",
     "cov": "its covariance, by rows; infinite while a state is still unknown",
+    "mode_probability": "of each mode, given the samples up to this one",
     "theta": "the parameters",
     "theta_cov": "their covariance, by rows",
     "innovation": "y minus its prediction; NaN for a gap",

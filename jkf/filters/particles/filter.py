@@ -145,9 +145,9 @@ class ParticleFilter(PredictingFilter[ParticleState, ParticleEstimate]):
         normal = _normal(key, (len(particles), model.substeps - 1, prior.dim))
         is_shared = is_constant(lambda *own: move(*own)[1], particles[0], normal[0])
         means, noise = jax.vmap(move, out_axes=(0, None if is_shared else 0))(particles, normal)
-        return means if model.continuous else jnp.where(is_first, prior.mean, means), jnp.where(
-            is_first, prior.P, noise
-        )
+        if not model.continuous:
+            means = jnp.where(is_first, prior.mean, means)
+        return means, jnp.where(is_first, prior.P, noise)
 
     def _sample_before(self, state: ParticleState, sample: Sample) -> Sample:
         if self.model.continuous:
