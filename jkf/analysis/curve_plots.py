@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from jkf.analysis.plots import draw_curve, figure_or_new
-from jkf.analysis.responses import attached_labels, normal_quantile
+from jkf.analysis.responses import attached_labels
+from jkf.core.gaussian import normal_quantile
 from jkf.fitting.result import Fit
 from jkf.identification.blocks.form import SIDES, BlockForm, evaluate
 from jkf.runtime.data.labels import Labels

@@ -6,8 +6,8 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from jkf.analysis.diagnostics import Diagnostics, sampling_interval
-from jkf.analysis.responses import normal_quantile
 from jkf.analysis.summaries import summarize
+from jkf.core.gaussian import normal_quantile
 from jkf.filters.estimates import StateEstimates
 from jkf.filters.result import Result
 from jkf.runtime.data.arrays import Numbers, check_level, real, shape_error, whole

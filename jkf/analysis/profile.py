@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jkf.analysis.responses import normal_quantile
+from jkf.core.gaussian import normal_quantile
 from jkf.fitting.constraints import Covariance, PerRecord, Stable
 from jkf.fitting.fit import fit
 from jkf.fitting.result import Fit

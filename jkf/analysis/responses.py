@@ -2,7 +2,6 @@
 
 import numbers
 from collections.abc import Callable
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
@@ -11,19 +10,15 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jkf.core.exponential import flow
+from jkf.core.gaussian import normal_quantile
 from jkf.fitting.result import Fit
 from jkf.models.transfer import Transfer, transfer_of
-from jkf.runtime.data.arrays import Numbers, check_level, finite, refuse, shape_error, whole
+from jkf.runtime.data.arrays import Numbers, finite, refuse, shape_error, whole
 from jkf.runtime.data.dates import as_seconds
 from jkf.runtime.data.labels import Labels, attached
 from jkf.runtime.jit.programs import Program, call
 from jkf.runtime.jit.tracing import is_traced, namespace
 from jkf.runtime.warn import warn
-
-
-def normal_quantile(level: float) -> float:
-    """The half-width, in standard deviations, of the central interval with this probability."""
-    return NormalDist().inv_cdf((1 + check_level(level)) / 2)
 
 
 class FrequencyResponse(NamedTuple):

@@ -112,6 +112,10 @@ class Factor(NamedTuple):
         """A matrix whose product with its own transpose is the covariance, if no `d` is negative."""
         return self.L * root(jnp.where(self.d < 0, 0, self.d))
 
+    def whitening(self) -> Float[Array, "n n"]:
+        """The inverse of `root` for an `ldl` factor, with a row of zeros for each `d` that is not positive."""
+        return root(reciprocal(self.d, self.d > 0))[:, None] * substitute(self.L, jnp.eye(len(self.d)))
+
 
 def ldl(P: Float[Array, "n n"]) -> Factor:
     """Factor a positive semidefinite matrix, with `L` unit lower triangular."""

@@ -1,5 +1,6 @@
 """Gaussians, and what a noisy affine map does to them."""
 
+from statistics import NormalDist
 from typing import NamedTuple
 
 import jax
@@ -21,7 +22,7 @@ from jkf.core.algebra import (
     symmetric,
     symmetric_by_construction,
 )
-from jkf.runtime.data.arrays import Numbers, covariance, finite, float_type, shape_error, vector
+from jkf.runtime.data.arrays import Numbers, check_level, covariance, finite, float_type, shape_error, vector
 from jkf.runtime.data.labels import attach, attached
 from jkf.runtime.jit.modules import Module, replaced
 from jkf.runtime.jit.promotion import standard_promotion
@@ -48,6 +49,11 @@ class Gaussian(Module):
         self.cov = covariance("cov", given, side or len(self.mean), varying=False, dense=True)
         if not given.ndim:
             attach(self, _ONE_NUMBER)
+
+
+def normal_quantile(level: float) -> float:
+    """The half-width, in standard deviations, of the central interval with this probability."""
+    return NormalDist().inv_cdf((1 + check_level(level)) / 2)
 
 
 def over_errors(name: str, prior: Gaussian, dim: int | None = None) -> Gaussian:

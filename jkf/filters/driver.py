@@ -96,8 +96,8 @@ def check_data(filter: Filter, state: State | None, y: Float[Array, "T p"], t: A
         first = 0 if is_traced(k) else int(k)
         check_reach(varying, first + len(y))
     times.check_times(filter, state, t, state_labels(state))
-    if not is_traced((y, state)):
-        for observation in observations_of(filter):
+    for observation in observations_of(filter):
+        if not is_traced((y, state)):
             observation.check_values(np.asarray(y), first)
 
 

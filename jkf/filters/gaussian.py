@@ -194,11 +194,11 @@ class GaussianFilter(PredictingFilter[FilterState, Estimate]):
     def _correct(self, state: FilterState, sample: Sample) -> Correction:
         prior = state.belief
         manifold = self.model.find_manifold()
-        measurement, z, correction = self.as_gaussian(prior, self.measurement(state, sample), sample)
+        measurement, z, non_gaussian_term = self.as_gaussian(prior, self.measurement(state, sample), sample)
         observed = ~jnp.isnan(sample.y)
         gated, gated_log_likelihood = self.find_outliers(prior, measurement, z, observed)
         update, weights = self.weighted_update(prior.errors if manifold else prior, measurement, z, observed & ~gated)
-        update = update._replace(log_likelihood=update.log_likelihood + (gated_log_likelihood + correction))
+        update = update._replace(log_likelihood=update.log_likelihood + (gated_log_likelihood + non_gaussian_term))
         if manifold is None:
             return Correction(prior, measurement, z, observed, update, gated, weights)
         errors = update.belief

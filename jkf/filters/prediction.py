@@ -5,7 +5,6 @@ stack of `horizon` states, of which entry j has missed the last j samples.
 """
 
 from collections.abc import Callable
-from statistics import NormalDist
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jkf.core.gaussian import normal_quantile
 from jkf.filters import driver
 from jkf.filters.base import Filter
 from jkf.filters.estimates import StateEstimates
@@ -42,12 +42,12 @@ class _Outputs:
         series = self._series()
         if is_traced(series) or series["output_mean"].ndim != 2:
             raise TypeError("interval takes the result of one run, when not under jit, vmap or grad. Call it there.")
-        tail = (1 - check_level(level)) / 2
         if self._mixture is not None:
+            tail = (1 - check_level(level)) / 2
             return quantiles(self._mixture, tail), quantiles(self._mixture, 1 - tail)
         mean = np.asarray(series["output_mean"])
         std = np.sqrt(np.diagonal(series["output_cov"], axis1=1, axis2=2).clip(0))
-        half_width = NormalDist().inv_cdf(1 - tail) * std
+        half_width = normal_quantile(level) * std
         return mean - half_width, mean + half_width
 
 

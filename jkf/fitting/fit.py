@@ -212,8 +212,9 @@ def run_fit(build: Any, params: Any, records: list[Record], criterion: Criterion
     pad = criterion.kind != "custom" and not initial.varying() and not is_traced((initial, records))
     batches = Batches(records, pad)
     is_training = options.batch is not None or bool(options.validation)
+    is_stochastic = initial.is_random and criterion.kind == "likelihood" and not is_training
     if is_training or initial.is_random:
-        search = run_training if is_training or criterion.kind != "likelihood" else run_stochastic
+        search = run_stochastic if is_stochastic else run_training
         result = search(build, space, origin, initial, records, criterion, options)
         result = replaced(result, observations=jax.device_put(batches.observed()))
     else:
@@ -221,7 +222,7 @@ def run_fit(build: Any, params: Any, records: list[Record], criterion: Criterion
 
     if options.second_fit and int(result._stop) != Stop.BAD_GUESS:
         result = _run_second_fit(result, build, batches, options)
-    elif criterion.kind != "likelihood" or (criterion.prior is not None and (is_training or not initial.is_random)):
+    elif criterion.kind != "likelihood" or (criterion.prior is not None and not is_stochastic):
         result = replaced(result, log_likelihood=_log_likelihood(result, build, batches, criterion, options))
     return finish_fit(result, build, initial, records)
 

@@ -62,9 +62,8 @@ def run_stochastic(
     log_likelihoods = -np.array(
         [costs.value(theta, everything, draw=solution.evaluations + 1 + run) for run in range(_FINAL_RUNS)]
     )
-    log_likelihood = np.logaddexp.reduce(log_likelihoods) - np.log(
-        _FINAL_RUNS
-    )  # It is the likelihood that is unbiased.
+    # The likelihoods are averaged, since it is they that are unbiased and not their logarithms.
+    log_likelihood = np.logaddexp.reduce(log_likelihoods) - np.log(_FINAL_RUNS)
     cost = np.asarray(costs.prior(theta) - log_likelihood, theta.dtype)
     result = fit_at(space, space.leaves(theta), theta, cost, np.int32(solution.evaluations), np.int32(solution.stop))
     result = replaced(result, log_likelihood=np.asarray(log_likelihood, theta.dtype), path=Plain.name)

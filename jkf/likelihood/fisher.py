@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jkf.core.algebra import ldl, reciprocal, root, substitute
+from jkf.core.algebra import ldl
 from jkf.filters import driver
 from jkf.filters.base import Filter
 from jkf.filters.gaussian import GaussianFilter
@@ -115,16 +115,11 @@ def _sum_block(rows: _Row, d_rows: _Row, window: int | None) -> Sums:
     elif rows.V is None:  # Innovations that are not Gaussian leave only the squares of the scores.
         information = gram(d_rows.term)
     else:
-        W = jax.vmap(_whitening)(rows.V)
+        W = jax.vmap(lambda V: ldl(V).whitening())(rows.V)
         dV = jnp.einsum("tab,ktbc,tdc->ktad", W, d_rows.V, W)
         information = gram(jnp.einsum("tab,ktb->kta", W, d_rows.z)) + gram(dV) / 2
     scatter = () if window is None else scatters(d_rows.term.T, window)
     return Sums(rows.term.sum(), d_rows.term.sum(1), information, scatter)
-
-
-def _whitening(V: Float[Array, "p p"]) -> Float[Array, "p p"]:
-    L, d = ldl(V)
-    return root(reciprocal(d, d > 0))[:, None] * substitute(L, jnp.eye(len(d)))
 
 
 def count_scatters(window: int | None) -> int:

@@ -16,15 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jkf.core.algebra import (
-    Factor,
-    dot,
-    reciprocal,
-    root,
-    sandwich,
-    semidefinite_ldl,
-    substitute,
-)
+from jkf.core.algebra import Factor, dot, sandwich, semidefinite_ldl
 from jkf.core.gaussian import Belief
 from jkf.core.mixture import normalise
 from jkf.core.update import condition
@@ -89,18 +81,13 @@ def smooth_modes(imm: IMM, record: Record) -> MixtureRows:
 
 
 def _step_back(imm: IMM, step: _Filtered, later: _Smoothed) -> _Smoothed:
-    # Each of the three is indexed [i, j].
-    means, covs, log_densities = stack(
-        [
-            stack(
-                [
-                    _smooth_pair(member, step.modes[j]._replace(belief=own.belief), step.samples[j], later, j)
-                    for j, member in enumerate(imm.filters)
-                ]
-            )
-            for own in step.modes
-        ]
-    )
+    def from_mode(own: FilterState) -> tuple[Array, Array, Array]:
+        starts = [mode._replace(belief=own.belief) for mode in step.modes]
+        return stack(
+            [_smooth_pair(member, starts[j], step.samples[j], later, j) for j, member in enumerate(imm.filters)]
+        )
+
+    means, covs, log_densities = stack([from_mode(own) for own in step.modes])  # each indexed [i, j]
     # Without process noise, the merged next state may be impossible for every `i`, and then says nothing about it.
     log_densities = jnp.where(jnp.isfinite(log_densities).any(0), log_densities, 0)
     log_now_given_next, _ = normalise(imm.chain.reverse(step.log_probability)[0] + log_densities)
@@ -137,7 +124,6 @@ def _at_most(smoothed: Float[Array, "dim dim"], limit: Float[Array, "dim dim"]) 
     grow from step to step where there is little process noise.
     """
     P, limit = jax.lax.stop_gradient((smoothed, limit))
-    L, d = semidefinite_ldl(jnp.where(jnp.isfinite(limit).all(), limit, 0))  # A diffuse state sets no limit.
-    whitening = root(reciprocal(d, d > 0))[:, None] * substitute(L, jnp.eye(len(d)))
-    ratios, axes = jnp.linalg.eigh(sandwich(whitening, P))
-    return smoothed - Factor(dot(L * root(d), axes), ratios - ratios.clip(0, 1)).dense()
+    factor = semidefinite_ldl(jnp.where(jnp.isfinite(limit).all(), limit, 0))  # A diffuse state sets no limit.
+    ratios, axes = jnp.linalg.eigh(sandwich(factor.whitening(), P))
+    return smoothed - Factor(dot(factor.root(), axes), ratios - ratios.clip(0, 1)).dense()
